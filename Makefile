@@ -1,0 +1,52 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DATA ?= data
+
+.PHONY: install demo test lint chapters book export lab figures witness-study
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: install
+	$(BIN)/certdw demo
+
+# Write certdw/ from the notebooks.
+export: install
+	$(BIN)/nbdev-export
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check nbs tests tools
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/python tools/check_export.py
+
+chapters: install
+	$(BIN)/python tools/run_chapters.py
+
+test: lint
+	$(MAKE) chapters
+	$(BIN)/pytest
+
+# Run every chapter, and keep its outputs.
+book: export
+	$(BIN)/python tools/run_chapters.py --save
+
+lab: install
+	$(BIN)/pip install --quiet --editable ".[lab]"
+	$(BIN)/jupyter lab nbs/00_index.ipynb
+
+figures: install
+	$(BIN)/python -c "from certdw.figures import redraw; print(*redraw())"
+
+# About 90 minutes on 2 cores from nothing. DATA is a folder with cifar10.npz, gtsrb.npz and imagenette/.
+WITNESS = $(BIN)/python tools/run_experiment.py witness results/notebooks/witness-$(1).ipynb dataset=$(1) data=$(DATA) out=results
+witness-study: install
+	$(call WITNESS,cifar10) keys=10 honest_keys=5 grey_keys=3 rate_keys=5
+	$(call WITNESS,gtsrb) keys=10 honest_keys=5 rate_keys=5
+	$(call WITNESS,imagenette) keys=10 thieves=plain honest_keys=5 epochs=30
+	$(call WITNESS,mnist5k) keys=10 thieves=plain honest_keys=5 epochs=30

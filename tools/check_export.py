@@ -1,0 +1,28 @@
+"""Fail unless certdw/ is exactly what nbdev exports from nbs/. The checkout is left as it is."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def modules(root: Path) -> dict[str, bytes]:
+    return {path.name: path.read_bytes() for path in (root / "certdw").glob("*.py")}
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        shutil.copy(ROOT / "pyproject.toml", scratch)
+        shutil.copytree(ROOT / "nbs", Path(scratch, "nbs"))
+        subprocess.run([Path(sys.executable).with_name("nbdev-export")], cwd=scratch, check=True)
+        exported, committed = modules(Path(scratch)), modules(ROOT)
+    if stale := sorted(name for name in exported | committed if exported.get(name) != committed.get(name)):
+        sys.exit(f"certdw/ differs from the export of nbs/ in {', '.join(stale)}: edit the notebook, then make export")
+    print(f"certdw/ equals the export of nbs/ ({len(exported)} modules)")
+
+
+if __name__ == "__main__":
+    main()
