@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= data
 
-.PHONY: install demo test lint chapters book export lab figures witness-study
+.PHONY: install demo test lint chapters book export lab figures demo-seeds witness-study
 
 install: .venv/installed
 
@@ -28,9 +28,15 @@ lint: install
 chapters: install
 	$(BIN)/python tools/run_chapters.py
 
-test: lint
+# KServe holds pandas back, so the tests' server has an environment of its own.
+.venv-kserve/installed: tests/servers/requirements.txt
+	test -x .venv-kserve/bin/pip || $(PYTHON) -m venv .venv-kserve
+	.venv-kserve/bin/pip install --quiet --requirement $<
+	touch $@
+
+test: lint .venv-kserve/installed
 	$(MAKE) chapters
-	$(BIN)/pytest
+	CERTDW_TEST_KSERVE="$(CURDIR)/.venv-kserve/bin/python" $(BIN)/pytest
 
 # Run every chapter, and keep its outputs.
 book: export
@@ -42,6 +48,9 @@ lab: install
 
 figures: install
 	$(BIN)/python -c "from certdw.figures import redraw; print(*redraw())"
+
+demo-seeds: install
+	$(BIN)/python -c "from certdw.demo import play_seeds; play_seeds()"
 
 # About 90 minutes on 2 cores from nothing. DATA is a folder with cifar10.npz, gtsrb.npz and imagenette/.
 WITNESS = $(BIN)/python tools/run_experiment.py witness results/notebooks/witness-$(1).ipynb dataset=$(1) data=$(DATA) out=results

@@ -81,7 +81,7 @@ def _text(path: Path) -> str:
     require("\0" not in text, f"{path}: not text in an encoding that we know; save it as UTF-8")
     return "\n".join(text.splitlines())
 
-# %% ../nbs/30_profiles.ipynb #c78c34e5
+# %% ../nbs/30_profiles.ipynb #c115f026
 Sections = dict[str, tuple[Path, dict[str, str]]]
 RECIPE_KEYS = [field.name for field in fields(Recipe)]
 DATASET_KEYS = [name for name in Setting.model_fields if name not in ("dataset", "recipe")] + RECIPE_KEYS
@@ -103,6 +103,8 @@ def _read(path: Path) -> Sections:
         for key, value in values.items():
             require(key in known, f"{path}: [{name}] has no setting {key!r}; {suggest(key, known)}")
             require("\ufffd" not in value, f"{path}: [{name}] {key} is not UTF-8; save the file as UTF-8")
+        comma = re.search(r"(?<![\d.])\d+,\d+(?![\d.])", values.get("sigmas", ""))
+        require(not comma, f"{path}: [{name}] sigmas is ambiguous; use a decimal point, and a space after each comma")
         if "data" in values:
             values["data"] = str(path.parent / Path(values["data"]).expanduser())
         sections[name] = path, values

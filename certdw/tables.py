@@ -84,7 +84,7 @@ def _delimiter(text: str) -> str:
     "The separator under which the most rows, near the top, have a path and something else."
     return max(",;\t|", key=lambda d: sum(len(row) > 1 and any(map(_is_image, row)) for row in _rows(text[:50_000], d)))
 
-# %% ../nbs/05_tables.ipynb #fe1504cd
+# %% ../nbs/05_tables.ipynb #3548897c
 def _columns(path: Path, header: list[str], rows: list[list[str]], path_column: int) -> tuple[int, int | None]:
     names = [re.sub(r"[\W_]", "", cell.lower()) for cell in header]
     split = next((names.index(name) for name in SPLIT_COLUMNS if name in names), None)
@@ -103,14 +103,16 @@ def _parse(path: Path, text: str, encoding: str) -> Table | None:
         return None
     found = [i for i, cell in enumerate(rows[first]) if _is_image(cell)]
     path_column = next((i for i in found if locate(rows[first][i], path.parent)), found[0])
-    above = [rows[i] for i in filled if i < first and len(rows[i]) > 1]
-    header = above[-1] if above else []
+    above = [i for i in filled if i < first and len(rows[i]) > 1]
+    header = rows[above[-1]] if above else []
+    if path_column < len(header) and re.search(r"\.[a-zA-Z]\w{1,3}$", header[path_column].strip()):
+        first, header = above[-1], []  # not a heading, but a row whose file is no image
     listed = [i for i in filled if i >= first and rows[i] != header]
+    for i in listed:
+        require(any(map(_is_image, rows[i][path_column:][:1])), f"{path}, row {i + 1}: no image file is named")
     label, split = _columns(path, header, [rows[i] for i in listed], path_column)
     for i in listed:
-        cells = dict(enumerate(rows[i]))
-        require(_is_image(cells.get(path_column, "")), f"{path}, row {i + 1}: no image file is named")
-        require(cells.get(label, "").strip(), f"{path}, row {i + 1}: the label is empty")
+        require("".join(rows[i][label:][:1]).strip(), f"{path}, row {i + 1}: the label is empty")
     newline = "\r\n" if "\r\n" in text else "\n" if "\n" in text else "\r"
     return Table(path, rows, listed, path_column, label, split, encoding, delimiter, newline)
 

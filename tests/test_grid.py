@@ -1,0 +1,234 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import nbformat
+import pandas as pd
+import pytest
+from distributed import Client
+from toys import CERTDW, save_npz, toy_data
+
+from certdw.cache import Cache, read_rows
+from certdw.data import load
+from certdw.engine import data_name
+from certdw.figures import redraw
+from certdw.grid import Grid, execute
+from certdw.profiles import load_profile, shipped
+from certdw.scoring import plan
+from certdw.storage import InputError
+from certdw.summary import read_scores
+
+DASK = str(Path(CERTDW).with_name("dask"))
+TINY = """[tiny]
+based_on = smoke
+datasets = toy
+data = toy.npz
+sigmas = 0.25
+schemes = hardened
+benign_models = 6
+draws = 32
+epochs = 3
+"""
+N_MODELS = 10
+
+
+@pytest.fixture(scope="module")
+def done(tmp_path_factory):
+    """A finished run of the profile tiny, on one worker."""
+    here = tmp_path_factory.mktemp("tiny")
+    save_npz(here / "toy.npz")
+    (here / "settings.ini").write_text(TINY)
+    score(here, here / "run", workers=1)
+    return here
+
+
+def score(done, out, **options):
+    grid = Grid("tiny", out, done / "settings.ini", **options)
+    [setting] = grid.chosen()
+    grid.score(setting, load(setting.data))
+    return Path(out, "scores.csv").read_text()
+
+
+def table(done):
+    return (done / "run/scores.csv").read_text()
+
+
+@contextmanager
+def started(*command, cwd="."):
+    Path(cwd).mkdir(exist_ok=True)
+    process = subprocess.Popen(list(map(str, command)), cwd=cwd, start_new_session=True)
+    try:
+        yield process
+    finally:
+        kill(process)
+
+
+def kill(process):
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def n_rows(out):
+    return len(list(Path(out, "cache/rows").glob("*.json")))
+
+
+def grid_command(done, out):
+    return CERTDW, "grid", "--profile", "tiny", "--settings", done / "settings.ini", "--out", out
+
+
+def test_the_smoke_profile(certdw):
+    assert "hardened" in certdw("grid", "--profile", "smoke", "--out", "run")
+    scores, summary = read_scores("run/scores.csv"), pd.read_csv("run/summary.csv")
+    assert len(scores) == 2 * scores.model.nunique() == 2 * len(os.listdir("run/cache/models")) == 62
+    assert list(summary.columns[:12]) == "dataset scheme method sigma n_models ba wsr noisy_wsr vsr wca tau fpr".split()
+    cell = summary.query("scheme == 'hardened' and method == 'certdw' and sigma == 0.5").iloc[0]
+    assert cell.tau == sorted(scores.query("scheme == 'benign' and sigma == 0.5").pp)[17] and cell.vsr == 100
+    for sigma in (0.25, 0.5):
+        notebook = nbformat.read(f"run/notebooks/mnist5k-sigma-{sigma}.ipynb", 4)
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+        assert os.getcwd() not in json.dumps(notebook) and sys.prefix not in json.dumps(notebook)
+    assert "0 of 31 models to train" in certdw("grid", "--out", "run", "--dry-run")
+
+
+def test_a_dry_run_needs_no_data_and_writes_nothing(certdw):
+    out = certdw("grid", "--profile", "paper", "--dry-run")
+    assert "gtsrb: 500 of 500 models to train" in out and "Estimated time" in out and not os.listdir()
+
+
+def test_a_killed_run_finishes_with_the_same_table(done):
+    with started(*grid_command(done, "run")):
+        wait_for(lambda: n_rows("run") >= 2)
+    assert n_rows("run") < N_MODELS and score(done, "run") == table(done)
+
+
+def test_a_full_disk_is_one_line_and_the_run_carries_on(done, certdw, monkeypatch):
+    def full(_):
+        if n_rows("run") >= 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        assert "No space left" in certdw(*grid_command(done, "run")[1:], status=2)
+    assert not list(Path("run").rglob("*.partial")) and score(done, "run") == table(done)
+
+
+def test_damaged_files_are_made_again(done):
+    shutil.copytree(done / "run", "run")
+    for i, path in enumerate([*Path("run/cache/rows").iterdir(), *sorted(Path("run/cache/models").iterdir())[:3]]):
+        content = path.read_bytes()
+        path.write_bytes(content[:40] if i % 2 else content.replace(b'"0.', b'"0.1', 1)[:-1] + b"}")
+    Path("run/scores.csv").write_text(table(done)[:900].replace(",0.", ",0.9", 1))
+    assert score(done, "run") == table(done)
+
+
+def test_scored_rows_need_no_weights_and_no_workers(done):
+    os.mkdir("run")
+    shutil.copy(done / "run/scores.csv", "run")
+    assert score(done, "run", scheduler="none://") == table(done) and not os.path.exists("run/cache/models")
+
+
+def test_two_runs_share_a_cache_and_train_each_model_once(done, monkeypatch):
+
+    stored, put = [], Cache.put_weights
+    monkeypatch.setattr(
+        Cache, "put_weights", lambda self, name, weights: stored.append(name) or put(self, name, weights)
+    )
+    with ThreadPoolExecutor(2) as pool:
+        tables = list(pool.map(lambda out: score(done, out, cache="cache", workers=1), ["a", "b"]))
+    assert tables == [table(done)] * 2 and len(stored) == len(set(stored)) == N_MODELS
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_table(done):
+    loopback = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    with started(DASK, "scheduler", *loopback, "--port", 0, "--scheduler-file", "address", cwd="scheduler"):
+        wait_for(lambda: os.path.exists("scheduler/address") and Path("scheduler/address").read_text().endswith("}"))
+        address = json.loads(Path("scheduler/address").read_text())["address"]
+        worker = DASK, "worker", address, *loopback, "--nthreads", 2, "--no-nanny", "--local-directory", "."
+        with (
+            started(*worker, cwd="first") as first,
+            started(*worker, cwd="second"),
+            Client(address, set_as_default=False) as client,
+        ):
+            client.wait_for_workers(2, timeout=120)
+            with started(*grid_command(done, "run"), "--scheduler", address) as run:
+                wait_for(lambda: n_rows("run") >= 1 and all(client.processing().values()))
+                kill(first)
+                assert n_rows("run") < N_MODELS and run.wait(240) == 0
+    assert Path("run/scores.csv").read_text() == table(done)
+    assert not list(Path("second").rglob("*.safetensors"))
+
+
+def test_a_changed_recipe_or_image_is_another_model(done):
+    def names(settings, data):
+        Path("settings.ini").write_text(settings)
+        return {job.name for job in plan(load_profile("tiny")["toy"], data_name(data))}
+
+    known, data = {row["model"] for row in read_rows(done / "run/scores.csv")[0]}, toy_data()
+    assert names(TINY.replace("0.25", "0.7").replace("32", "64"), data) == known
+    assert not names(TINY + "learning_rate = 0.002", data) & known
+    data.x_train[0, 0, 0, 0] += 1
+    assert not names(TINY, data) & known
+
+
+def test_plain_papermill_and_a_misspelt_parameter(done):
+    given = {"dataset": "toy", "profile": "tiny", "settings": str(done / "settings.ini"), "out": str(done / "run")}
+    flags = [word for name, value in given.items() for word in ("-p", name, value)]
+    notebook = shipped("notebooks", "nbs/experiments") / "experiment.ipynb"
+    subprocess.run(
+        [sys.executable, "-m", "papermill", notebook, "out.ipynb", *flags, "-p", "sigma", "0.25"], check=True
+    )
+    assert "J = 6" in Path("out.ipynb").read_text()
+    with pytest.raises(InputError, match="unknown parameter 'sgima'; did you mean sigma"):
+        execute("experiment", Path("bad.ipynb"), given | {"sgima": 1.2})
+
+
+def test_the_witness_study_in_a_tiny_form(done):
+    parameters = {"dataset": "toy", "data": str(done / "toy.npz"), "out": "run", "keys": 1, "thieves": "plain half"}
+    execute("witness", Path("out.ipynb"), parameters | {"epochs": 1, "rates": 0.04, "rate_keys": 1})
+    assert read_scores("run/witness.csv").thief.value_counts().to_dict() == {"plain": 5, "half": 1, "honest": 1}
+    assert all(Path("figures", name).stat().st_size > 10_000 for name in redraw("run"))
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ("sigma = 1", "no setting 'sigma'; did you mean sigmas"),
+        ("kappa = 0,2", "kappa = 0,2"),
+        ("flip = maybe", "flip = maybe"),
+        ("architecture = vg", "did you mean vgg"),
+        ("epochs = 4", "already exists"),
+        ("[tiny/tyo]\nepochs = 1", "not in its datasets"),
+        ("[tniy/toy]\nepochs = 1", "belongs to no profile"),
+        ("[tiny/toy]\nsigmas = 0.5, 0", "greater than 0"),
+        ("[tiny/toy]\nsigmas = 0,5 1,5", "decimal point"),
+        ("[tiny/toy]\nsigmas = 1,5", "decimal point"),
+        ("[tiny/toy]\nschemes = badnet", "did you mean badnets"),
+    ],
+)
+def test_a_wrong_setting_is_an_error(certdw, change, message):
+    Path("settings.ini").write_text(TINY + change)
+    error = certdw("grid", "--profile", "tiny", status=2)
+    assert message in error and "settings.ini" in error
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_settings_are_read_however_they_were_saved(encoding):
+    Path("settings.ini").write_bytes((TINY + "crop = 1  # für Vögel\n").replace("\n", "\r\n").encode(encoding))
+    assert load_profile("tiny")["toy"].recipe.crop == 1
