@@ -85,7 +85,7 @@ def _from_folders(files: list[str]) -> list[Entry]:
         return [Entry("/".join(parts), parts[0]) for parts in images]  # "train" may be a class, beside "truck"
     return [Entry("/".join(p), p[1], p[0] == test) for p in images if len(p) > 2 and p[0] in (train, test)]
 
-# %% ../nbs/06_catalogs.ipynb #a334ada2
+# %% ../nbs/06_catalogs.ipynb #65953da7
 def _table_entries(table: Table, folders: list[Path]) -> Iterator[Entry]:
     by_name = bool(set(re.split(r"[\W_]+", table.path.stem.lower())) & set(TEST_NAMES))
     for i in table.listed:
@@ -97,7 +97,7 @@ def _table_entries(table: Table, folders: list[Path]) -> Iterator[Entry]:
         yield Entry(os.path.abspath(str(found)), label, split in TEST_NAMES if split else by_name, table, i)
 
 
-def _from_tables(tables: list[Table], more_folders: list[Path]) -> tuple[Path, list[Entry]]:
+def _from_tables(tables: list[Table], more_folders: list[Path], within: Path | None = None) -> tuple[Path, list[Entry]]:
     entries = [entry for table in tables for entry in _table_entries(table, [table.path.parent, *more_folders])]
     where, spellings = tables[0].path, defaultdict(set)
     twice = [path for path, n in Counter(entry.path for entry in entries).items() if n > 1]
@@ -107,10 +107,12 @@ def _from_tables(tables: list[Table], more_folders: list[Path]) -> tuple[Path, l
     for labels in spellings.values():
         if len(labels) > 1 and len(min(labels)) > 1:  # "a" and "A" may well be two classes of letters
             raise InputError(f"{where}: the labels {some(sorted(labels))} differ only in case; spell them one way")
-    root = os.path.commonpath([entry.path for entry in entries] + [str(table.path.parent) for table in tables])
+    root = os.path.commonpath([os.path.dirname(entry.path) for entry in entries])
+    if within or Path(root).is_relative_to(where.parent):  # else a release would spell out the way to the images
+        root = os.path.commonpath([root, within or where.parent])
     return Path(root), [replace(e, path=Path(os.path.relpath(e.path, root)).as_posix()) for e in entries]
 
-# %% ../nbs/06_catalogs.ipynb #ff8c1ab6
+# %% ../nbs/06_catalogs.ipynb #dc46461f
 def _label_tables(folder: Path, files: list[str], has_folders: bool) -> list[Table]:
     official = [path for path in files if re.search(r"(^|/)GT-([0-9]{5}|final_test)\.csv$", path)]
     top = [path for path in files if "/" not in path and path.lower().endswith((".csv", ".tsv"))]
@@ -129,11 +131,10 @@ def _list(source: Path) -> tuple[Path, list[Entry], list[str]]:
     if tables := _label_tables(source, files, len({entry.label for entry in entries}) > 1):
         folders = sorted({os.path.dirname(path) for path in files})
         bare = [f for f in folders if f.endswith("Final_Test/Images")] or [f for f in folders if f.lower() == "images"]
-        root, entries = _from_tables(tables, [source / folder for folder in bare])
-        prefix = Path(os.path.relpath(source, root))
-        files = [Path(os.path.normpath(prefix / path)).as_posix() for path in files]
-        known = {Path(os.path.relpath(table.path, root)).as_posix() for table in tables}
-        return root, entries, [path for path in files if path not in known and not path.startswith("../")]
+        root, entries = _from_tables(tables, [source / folder for folder in bare], source)
+        prefix, known = Path(os.path.relpath(source, root)), {table.path for table in tables}
+        files = [Path(os.path.normpath(prefix / path)).as_posix() for path in files if source / path not in known]
+        return root, entries, files
     return source, entries, files
 
 # %% ../nbs/06_catalogs.ipynb #32529c31

@@ -47,7 +47,7 @@ def show_region(marked: pd.DataFrame, tau: float, ax: Axes | None = None) -> Axe
     ax.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
     return ax
 
-# %% ../nbs/37_figures.ipynb #2d5bc28a
+# %% ../nbs/37_figures.ipynb #900084a5
 def _cases(scores: pd.DataFrame) -> pd.Series:
     "A name for each row's thief, filter and rate."
     filtered = np.where(scores["filter"] == "none", "", ", " + scores["filter"] + " on queries")
@@ -72,7 +72,11 @@ def thieves_table(scores: pd.DataFrame) -> pd.DataFrame:
         }
         interval = f"({caught['caught_low']:.0f}–{caught['caught_high']:.0f}%)"
         row["caught"] = f"{(group.verdict == 'trained-on').sum()}/{len(group)} {interval}"
-        row |= {"p ≤ 1e-6": int((group.p_value <= 1e-6).sum()), "median p": f"{group.p_value.median():.1g}"}
+        row |= {
+            "p ≤ 1e-4": int((group.p_value <= 1e-4).sum()),
+            "p ≤ 1e-6": int((group.p_value <= 1e-6).sum()),
+            "median p": f"{group.p_value.median():.1g}",
+        }
         row |= {"largest p": f"{group.p_value.max():.1g}", "accuracy": f"{group.accuracy.mean():.1%}"}
         row["lost"] = f"{100 * group.lost.mean():.1f}" if group.lost.notna().any() else ""
         row["certified"] = f"{(radii > 0).sum()}/{len(radii)}" if len(radii) else ""

@@ -32,20 +32,22 @@ from .storage import InputError, brief, require, write_text
 from .summary import as_frame, summarise
 from .training import Recipe, train_model
 
-# %% ../nbs/35_grid.ipynb #9fa340d0
+# %% ../nbs/35_grid.ipynb #eeebf9c8
 def find_data(dataset: str, location: str | Path | None = None) -> str | Path:
     "The source of `dataset`: `location` itself, or `dataset.npz` or `dataset/` inside it, or else the named set."
     if not location:
         require(dataset in NAMED, f"{dataset}: not a named data set, so give its place with data = PATH or --data")
         return dataset
+    if location in NAMED:
+        return location
     require(Path(location).exists(), f"{location}: no such file or folder")
     inside = [path for path in (Path(location) / f"{dataset}.npz", Path(location) / dataset) if path.exists()]
     if inside or Path(location).is_file():
         return inside[0] if inside else location
-    require(
-        dataset not in NAMED or dataset == "mnist5k" or Path(location).name == dataset,
-        f"{location}: has no {dataset}.npz or {dataset}/",
+    itself = Path(location).name == dataset or any(
+        p.name.lower() in ("train", "gtsrb") for p in Path(location).iterdir()
     )
+    require(itself or dataset not in ("cifar10", "gtsrb"), f"{location}: has no {dataset}.npz or {dataset}/")
     return dataset if dataset == "mnist5k" else location
 
 # %% ../nbs/35_grid.ipynb #dcd78b2a
@@ -91,7 +93,7 @@ def _seconds(job: PaperJob, cache: Cache, sizes: tuple[int, int, int], speeds: t
     training = 0 if cache.has_weights(job.name) else n_images * model.recipe.epochs * speeds[0]
     return training + (len(missing_rows(job, cache)) * per_row + 1.5 * n_test) * speeds[1]
 
-# %% ../nbs/35_grid.ipynb #1a00f5c6
+# %% ../nbs/35_grid.ipynb #469e9c4e
 @dataclass(frozen=True)
 class Grid:
     "A profile, and where its inputs and outputs are. The fields are the flags of `certdw grid`."
@@ -116,16 +118,17 @@ class Grid:
         return [setting for name, setting in settings.items() if not datasets or name in datasets]
 
     def source(self, setting: Setting) -> str | Path:
-        return setting.data or find_data(setting.dataset, self.data)
+        own = setting.data and not (self.data and Path(self.data).is_file())
+        return find_data(setting.dataset, setting.data if own else self.data)
 
     def open_cache(self) -> Cache:
         require(self.folder.is_dir() or not self.folder.exists(), f"{self.folder}: not a folder")
         return Cache(self.cache or self.folder / "cache", self.folder / "scores.csv")
 
     def cell(self, dataset: str, sigma: float) -> tuple[Setting, pd.DataFrame]:
-        "The setting and the scores of one data set at one σ, which need not be one of the profile's."
+        "The setting and the scores of one data set at one σ. Neither need be one of the profile's."
         require(type(sigma) in (int, float) and 0 < sigma < np.inf, f"sigma must be a number above 0, not {sigma!r}")
-        setting = self.chosen([dataset])[0].model_copy(update={"sigmas": (float(sigma),)})
+        [setting] = load_profile(self.profile, self.settings, (str(dataset), sigma)).values()
         data = load(self.source(setting))
         return setting, as_frame(
             run_jobs(plan(setting, data_name(data)), data, self.open_cache(), self.scheduler, self.workers)

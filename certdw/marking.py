@@ -6,7 +6,7 @@
 __all__ = ['GAINS', 'SMOOTHING_GAIN', 'SIGMA', 'N_DRAWS', 'MAX_QUERIES', 'FEW_CARRIERS', 'Writer', 'Options', 'make_key',
            'mark_dataset', 'write_marked']
 
-# %% ../nbs/24_marking.ipynb #cc939e3e
+# %% ../nbs/24_marking.ipynb #9c11fb81
 import os
 import shutil
 from collections.abc import Callable, Iterator
@@ -18,7 +18,7 @@ import numpy as np
 import psutil
 
 from .catalogs import read_catalog, some, working_shape
-from .data import Dataset, balanced, from_arrays, holds_arrays, labels_of, load_arrays, read_entries, split
+from .data import NAMED, Dataset, balanced, from_arrays, holds_arrays, labels_of, load_arrays, read_entries, split
 from .gratings import LEVEL, make_gratings, n_marks, witness_rate, witness_strength
 from .images import has_colour
 from .keys import Key, Witness, save_key
@@ -56,7 +56,7 @@ class Options:
         else:
             require((self.level, self.strength) == (LEVEL, None), f"{self.scheme} has no level and no strength")
 
-# %% ../nbs/24_marking.ipynb #e6fcfee5
+# %% ../nbs/24_marking.ipynb #6524fdad
 GAINS, SMOOTHING_GAIN, SIGMA, N_DRAWS, MAX_QUERIES = (1.0, 2.0, 4.0), 4.0, 0.25, 1024, 10_000
 FEW_CARRIERS = 25  # images per mark
 
@@ -64,6 +64,9 @@ FEW_CARRIERS = 25  # images per mark
 def _witness(options: Options, queries: np.ndarray, n_classes: int, n_marked: int, secret: str) -> Witness:
     colour = bool(has_colour(queries[:320]).mean() > 0.5)
     count = n_marks(n_classes, colour, n_marked, options.level)
+    require(
+        len(queries) >= 20, f"too small: the test needs 20 held-out images to ask with, and there are {len(queries)}"
+    )
     if (each := n_marked // count) < FEW_CARRIERS:
         note(f"each of the {count} marks is on only {each} images; rehearse with train and verify before you publish")
     strength = witness_strength(each, colour) if options.strength is None else options.strength
@@ -101,7 +104,7 @@ def mark_dataset(data: Dataset, options: Options) -> tuple[Key, Dataset]:
     images, labels = poison(data.x_train, data.y_train, key.marks, key.rate, key.secret)
     return key, replace(data, x_train=images, y_train=labels)
 
-# %% ../nbs/24_marking.ipynb #965a174d
+# %% ../nbs/24_marking.ipynb #a7dfa366
 Writer = Callable[[Path], None]
 
 
@@ -118,6 +121,8 @@ def _from_arrays(source: str | Path, options: Options) -> tuple[Key, Writer]:
     data = from_arrays(arrays, source)
     with _about(source):
         key, release = mark_dataset(data, options)
+    if str(source) not in NAMED and (np.diff(data.y_train) >= 0).all():
+        note(f"{source}: sorted by class, so relabelled images stand out by their place; shuffle it before marking")
     values = arrays["y_train"].ravel()[np.unique(data.y_train, return_index=True)[1]]
     arrays["x_train"] = release.x_train.reshape(arrays["x_train"].shape)
     arrays["y_train"] = values[release.y_train].reshape(arrays["y_train"].shape)

@@ -6,7 +6,7 @@
 __all__ = ['Share', 'Sections', 'RECIPE_KEYS', 'DATASET_KEYS', 'Setting', 'shipped', 'suggest', 'load_profile',
            'check_parameters']
 
-# %% ../nbs/30_profiles.ipynb #347b024f
+# %% ../nbs/30_profiles.ipynb #99e7df42
 import codecs
 import configparser
 import difflib
@@ -20,12 +20,13 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveFloa
 
 import certdw
 from .calibration import threshold_rank
+from .data import NAMED
 from .models import ARCHITECTURES
 from .storage import InputError, brief, require
 from .training import Recipe
 from .watermarking import SCHEMES
 
-# %% ../nbs/30_profiles.ipynb #6d17d8b8
+# %% ../nbs/30_profiles.ipynb #f0c1ca92
 def _items(text: Any) -> Any:
     return list(dict.fromkeys(re.findall(r"[^,\s]+", text))) if isinstance(text, str) else text
 
@@ -41,7 +42,7 @@ class Setting(BaseModel):
     dataset: str
     data: str | None = None
     sigmas: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_items), Field(min_length=1)]
-    schemes: Annotated[tuple[str, ...], BeforeValidator(_items)] = tuple(SCHEMES)
+    schemes: Annotated[tuple[str, ...], BeforeValidator(_items), Field(min_length=1)] = tuple(SCHEMES)
     benign_models: PositiveInt = 100
     independent_models: PositiveInt = 50
     watermarked_models: PositiveInt = 50
@@ -81,7 +82,7 @@ def _text(path: Path) -> str:
     require("\0" not in text, f"{path}: not text in an encoding that we know; save it as UTF-8")
     return "\n".join(text.splitlines())
 
-# %% ../nbs/30_profiles.ipynb #c115f026
+# %% ../nbs/30_profiles.ipynb #6fde23ac
 Sections = dict[str, tuple[Path, dict[str, str]]]
 RECIPE_KEYS = [field.name for field in fields(Recipe)]
 DATASET_KEYS = [name for name in Setting.model_fields if name not in ("dataset", "recipe")] + RECIPE_KEYS
@@ -105,12 +106,12 @@ def _read(path: Path) -> Sections:
             require("\ufffd" not in value, f"{path}: [{name}] {key} is not UTF-8; save the file as UTF-8")
         comma = re.search(r"(?<![\d.])\d+,\d+(?![\d.])", values.get("sigmas", ""))
         require(not comma, f"{path}: [{name}] sigmas is ambiguous; use a decimal point, and a space after each comma")
-        if "data" in values:
+        if values.get("data") not in (None, *NAMED):
             values["data"] = str(path.parent / Path(values["data"]).expanduser())
         sections[name] = path, values
     return sections
 
-# %% ../nbs/30_profiles.ipynb #8cc2aefe
+# %% ../nbs/30_profiles.ipynb #df78fdf6
 def _lineage(name: str, sections: Sections) -> list[str]:
     "The profile and those that it is based on, the base first."
     profiles, chain = [section for section in sections if "/" not in section], [name]
@@ -139,8 +140,12 @@ def _setting(dataset: str, values: dict[str, Any], where: str) -> Setting:
     return setting
 
 
-def load_profile(name: str, settings: str | Path | None = None) -> dict[str, Setting]:
-    "The setting of each data set in a profile. `settings` defaults to `settings.ini` in the current folder, if any."
+def load_profile(
+    name: str, settings: str | Path | None = None, cell: tuple[str, float] | None = None
+) -> dict[str, Setting]:
+    """The setting of each data set in a profile, or of one `cell`: any data set at any σ.
+
+    `settings` defaults to `settings.ini` in the current folder, if there is one."""
     sections = _read(shipped("settings.ini", "settings.ini"))
     if settings or Path("settings.ini").is_file():
         own = _read(Path(settings or "settings.ini"))
@@ -158,7 +163,8 @@ def load_profile(name: str, settings: str | Path | None = None) -> dict[str, Set
             profile != name or dataset in ("", *datasets),
             f"{where}: has values for {dataset}, which is not in its datasets",
         )
-    return {dataset: _setting(dataset, merged("", f"/{dataset}"), where) for dataset in datasets}
+    datasets, sigmas = ([cell[0]], {"sigmas": [cell[1]]}) if cell else (datasets, {})
+    return {dataset: _setting(dataset, {**merged("", f"/{dataset}"), **sigmas}, where) for dataset in datasets}
 
 # %% ../nbs/30_profiles.ipynb #ea7d29d3
 def check_parameters(namespace: dict[str, Any], before: set[str], parameters: str) -> None:

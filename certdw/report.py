@@ -19,9 +19,9 @@ from .storage import write_text
 from .verification import INCONCLUSIVE, NOT_SHOWN, TRAINED_ON, PaperResult, Result
 from .witness import WitnessResult
 
-# %% ../nbs/28_report.ipynb #44a8c224
+# %% ../nbs/28_report.ipynb #d1c8b444
 HEADLINES = {
-    TRAINED_ON: "The model was trained on the marked dataset",
+    TRAINED_ON: "The test finds that the model was trained on the marked dataset",
     NOT_SHOWN: "The test does not show that the model was trained on the marked dataset",
     INCONCLUSIVE: "The test could not reach a verdict",
 }
@@ -30,10 +30,17 @@ HEADLINES = {
 def evidence(result: Result) -> str:
     "How likely this outcome is for an honest model."
     if result.verdict == INCONCLUSIVE:
-        return "Nothing follows from this, for or against the suspect."
+        return "This is no finding, for or against the suspect."
     if isinstance(result, PaperResult):
         assumption = "" if result.fpr_bound_random_target is not None else ", if it behaves like the benign models"
-        return f"This test accuses an honest model with a probability of at most {result.fpr_bound:.1%}{assumption}."
+        weak = (
+            " That is too often to accuse anyone on this test alone."
+            if result.verdict == TRAINED_ON and result.fpr_bound > 0.01
+            else ""
+        )
+        return (
+            f"This test accuses an honest model with a probability of at most {result.fpr_bound:.1%}{assumption}.{weak}"
+        )
     assert isinstance(result, WitnessResult)
     odds = f", or 1 in {float(f'{1 / result.p_value:.2g}'):,.0f}" if result.p_value < 0.1 else ""
     return (
@@ -44,7 +51,7 @@ def evidence(result: Result) -> str:
 
 def certificate(result: Result) -> str:
     "What is certified, if anything."
-    size = f" The trigger's own size is {r:.2f}." if (r := getattr(result, "trigger_size", None)) else ""
+    size = f" The trigger's own size is {r:.3f}." if (r := getattr(result, "trigger_size", None)) else ""
     if result.certified:
         radius = f"{math.floor(1000 * result.radius) / 1000:g}"  # rounding up would claim too much
         return f"Certified: with 99.9% confidence, no shift of the queries below {radius} in ℓ2 overturns this.{size}"
@@ -54,7 +61,7 @@ def certificate(result: Result) -> str:
         return "Not certified: " + (
             "the marks are too weak under noise." if result.smoothed else "no noisy queries were sent."
         )
-    return f"Not certified: the radius {result.radius:.2f} does not cover the removal of the trigger.{size}"
+    return f"Not certified: the radius {result.radius:.3f} does not cover the removal of the trigger.{size}"
 
 # %% ../nbs/28_report.ipynb #2837f503
 def as_text(result: Result) -> str:
@@ -74,7 +81,7 @@ def as_json(result: Result) -> str:
     "The result for a program."
     return json.dumps(result.as_dict(), allow_nan=False)
 
-# %% ../nbs/28_report.ipynb #da627364
+# %% ../nbs/28_report.ipynb #8e0b3e33
 _STYLE = """
 body { font: 17px/1.55 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 46rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
@@ -101,7 +108,7 @@ shows the model noisy triggered images, and compares how often it names that cla
 never saw them.
 {% endif %}</p>
 <p><strong>{{ evidence }}</strong>
-{% if r.verdict == "trained-on" %}That is not the probability that the suspect is innocent.{% endif %}
+{% if r.verdict == "trained-on" %}This figure is not the probability that the suspect is innocent.{% endif %}
 {% if r.verdict == "not-shown" %}This is no acquittal: a mark can fail to be learnt, or be removed.{% endif %}</p>
 {% if figure %}<figure><img src="data:image/png;base64,{{ figure }}" alt="{{ caption }}">
 <figcaption>{{ caption }}</figcaption></figure>{% endif %}

@@ -56,7 +56,7 @@ def public_url(url: str) -> str:
     parts = urlsplit(url)
     return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
 
-# %% ../nbs/21_servers.ipynb #392511c3
+# %% ../nbs/21_servers.ipynb #06331c92
 DATATYPES = {
     "FP16": "float16",
     "FP32": "float32",
@@ -112,6 +112,8 @@ class Server:
             for chunk in response.iter_bytes():
                 content += chunk
                 require(len(content) <= MAX_ANSWER_BYTES, f"{self.name}: an answer is past the limit of 64 MiB")
+        if status == 400 and b"batch" in content.lower() and 413 in tolerate:
+            status = 413  # how Triton says that a batch is too large
         if status in tolerate:
             return None
         if status != 200:

@@ -62,7 +62,7 @@ def clean_label(cell: str) -> str:
 def _is_image(cell: str) -> bool:
     return cell.strip().lower().endswith(SUFFIXES)
 
-# %% ../nbs/05_tables.ipynb #f1b9e811
+# %% ../nbs/05_tables.ipynb #b740d2ec
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp1253", "cp1254", "mac_roman", "cp850")
 
 
@@ -71,7 +71,7 @@ def _encodings(raw: bytes) -> tuple[str, ...]:
         return ("utf-32",)
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return ("utf-16",)
-    if b"\0" in raw[:200]:
+    if raw[:200].count(0) > len(raw[:200]) / 5:
         return ("utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be",)
     return ("utf-8-sig",) if raw.startswith(codecs.BOM_UTF8) else ("utf-8", *CODE_PAGES)
 

@@ -116,30 +116,29 @@ def _shares(votes: np.ndarray, targets: list[int], total: int) -> tuple[tuple[fl
     rows = [[row[t], *np.sort(np.delete(row, t))[::-1][:9]] for row, t in zip(votes, targets, strict=True)]
     return tuple(sorted((tuple(round(float(n / total), 4) for n in row) for row in rows), reverse=True))
 
-# %% ../nbs/19_witness.ipynb #599dd7fd
+# %% ../nbs/19_witness.ipynb #238a08b9
 def witness_test(key: Key, suspect: Classifier, certify: bool = True, seed: int | None = None) -> WitnessResult:
     "Test `suspect` with a witness key. The certificate's noise is fresh unless a `seed` is given."
     plan, n_classes = _plan(key), len(key.classes)
     aligned = align(suspect, key.queries, key.labels, key.classes)
     known: dict = {"level": plan.level, "sigma": plan.sigma, "n_marks": len(plan.marks), "n_classes": n_classes}
     known |= {"scheme": key.scheme, "commitment": commitment(key), "clean_accuracy": aligned.accuracy}
-    if aligned.at_chance:
-        reason = near_chance_reason(aligned.accuracy)
-        return WitnessResult(verdict=INCONCLUSIVE, reason=reason, p_value=1.0, queries=len(key.queries), **known)
 
     views = [plain_votes(aligned.classifier, key.queries, plan, n_classes)]
-    if certify:
+    if certify := certify and not aligned.at_chance:
         views.append(smoothed_votes(aligned.classifier, key.queries, plan, n_classes, seed))
 
     targets = [mark.target for mark in plan.marks]  # first read here, when every query has been answered
     p_value = min(1.0, N_VIEWS * min(exact_p_value(votes, targets) for votes in views))
     shown, hits = p_value <= plan.level, views[-1][np.arange(len(targets)), targets]
     radius = witness_radius(hits, plan.n_draws, n_classes, plan.sigma, plan.level) if certify and shown else 0.0
-    verdict = TRAINED_ON if shown else INCONCLUSIVE if aligned.near_chance else NOT_SHOWN
+    verdict = TRAINED_ON if shown else NOT_SHOWN
     reason = f"the p-value {p_value:.2g} is {'at or below' if shown else 'above'} the level {plan.level:g}"
+    if aligned.at_chance or aligned.near_chance and not shown:
+        verdict, reason = INCONCLUSIVE, f"{reason}, but {near_chance_reason(aligned.accuracy)}"
     return WitnessResult(
         verdict=verdict,
-        reason=near_chance_reason(aligned.accuracy) if verdict == INCONCLUSIVE else reason,
+        reason=reason,
         certified=radius > 0,
         radius=radius,
         queries=n_witness_queries(key, certify),

@@ -199,6 +199,12 @@ def test_plain_papermill_and_a_misspelt_parameter(done):
         execute("experiment", Path("bad.ipynb"), given | {"sgima": 1.2})
 
 
+def test_a_cell_may_name_a_data_set_and_a_sigma_that_its_profile_does_not():
+    [setting] = load_profile("cpu", cell=("birds", 0.7)).values()
+    assert (setting.dataset, setting.sigmas, setting.benign_models) == ("birds", (0.7,), 100)
+    assert Grid("cpu", data=save_npz("any.npz")).source(setting) == "any.npz"
+
+
 def test_the_witness_study_in_a_tiny_form(done):
     parameters = {"dataset": "toy", "data": str(done / "toy.npz"), "out": "run", "keys": 1, "thieves": "plain half"}
     execute("witness", Path("out.ipynb"), parameters | {"epochs": 1, "rates": 0.04, "rate_keys": 1})

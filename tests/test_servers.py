@@ -70,8 +70,9 @@ def test_a_server_that_never_answers_times_out(server, verify):
     released.set()
 
 
-def test_requests_shrink_until_the_server_takes_them(server, verify):
-    server.fault = lambda request, size: (413, {}) if size > 60 else None
+@pytest.mark.parametrize("fault", [(413, {}), (400, {"error": "inference request batch-size must be <= 60"})])
+def test_requests_shrink_until_the_server_takes_them(server, verify, fault):
+    server.fault = lambda request, size: fault if size > 60 else None
     result = json.loads(verify("--no-certificate"))
     assert result["verdict"] == "trained-on" and server.billed == result["queries"]
 

@@ -56,6 +56,14 @@ def test_a_bad_table_is_named_with_its_row(text, message):
         read_catalog("labels.csv")
 
 
+def test_a_release_does_not_spell_out_where_the_images_were():
+    paths = save_folder("home/ada/photos")
+    Path("list").mkdir()
+    Path("list/all.csv").write_text("".join(f"../home/ada/photos/{path},{label}\n" for path, label in paths.items()))
+    owner.mark("list/all.csv", "release", "owner.key", seed=0)
+    assert len(labels_in("release")) == 400 and "ada" not in "".join(files_in("release")) + Path("release/all.csv").read_text()
+
+
 @pytest.mark.parametrize("name", ["images/{i}.png", "images/{label}/{i}.png"])
 @pytest.mark.parametrize("absolute", [False, True])
 def test_the_release_has_a_table_like_the_original(name, absolute):

@@ -77,7 +77,13 @@ def test_a_suspect_near_chance_is_inconclusive(key):
     rng, honest = np.random.default_rng(0), function()
     for suspect in [lambda x: np.zeros(len(x)), lambda x: rng.integers(10, size=len(x)), lambda x: honest(x / 255)]:
         result = witness_test(key, suspect)
-        assert (result.verdict, result.queries) == ("inconclusive", len(key.queries)) and "--range" in result.reason
+        assert (result.verdict, result.queries) == ("inconclusive", n_witness_queries(key, False)) and "--range" in result.reason
+
+
+def test_a_suspect_that_only_guesses_on_clean_images_gets_its_p_value_but_no_verdict(key):
+    thief = function(key)
+    result = witness_test(key, lambda x: np.where(x.std(axis=(1, 2, 3)) > 0.03, thief(x), 0))
+    assert (result.verdict, result.certified) == ("inconclusive", False) and result.p_value < 1e-6
 
 
 @pytest.mark.parametrize("n_classes", [2, 3, 10, 43, 200])
