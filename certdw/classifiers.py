@@ -127,7 +127,7 @@ def _fastest(module: nn.Module, dtype: torch.dtype, batch: np.ndarray) -> Scorer
                 return fast
     return plain
 
-# %% ../nbs/12_classifiers.ipynb #abc02588
+# %% ../nbs/12_classifiers.ipynb #c780e505
 def from_torch(module: nn.Module, precision: str = "float32") -> Classifier:
     "A fast classifier from a copy of `module`. Lower the `precision` only for models of your own, never a suspect."
     module, dtype = copy.deepcopy(module).to(device()), getattr(torch, resolve_precision(precision))
@@ -139,7 +139,8 @@ def from_torch(module: nn.Module, precision: str = "float32") -> Classifier:
         batch = np.asarray(images, np.float32)
         if batch.shape[1:] not in scorers:
             scorers[batch.shape[1:]] = _fastest(module, dtype, batch)
-        step = max(1, 64 * 3072 // batch[0].size) if device().type == "cpu" else len(batch)
+        per_thread = (32 if dtype == torch.float32 else 16) * 32 * 32 * 3  # values; found by measuring
+        step = max(1, torch.get_num_threads() * per_thread // batch[0].size) if device().type == "cpu" else len(batch)
         pieces = np.split(batch, range(step, len(batch), step))
         return np.concatenate([as_labels(scorers[batch.shape[1:]](piece), len(piece)) for piece in pieces])
 
