@@ -52,9 +52,9 @@ figures: install
 demo-seeds: install
 	$(BIN)/python -c "from certdw.demo import play_seeds; play_seeds()"
 
-# About 90 minutes on 2 cores from nothing. DATA is a folder with cifar10.npz, gtsrb.npz and imagenette/.
+# About an hour on 2 cores from nothing. DATA is a folder with cifar10.npz, gtsrb.npz and imagenette/.
 WITNESS = $(BIN)/python tools/run_experiment.py witness results/notebooks/witness-$(1).ipynb dataset=$(1) data=$(DATA) out=results
 witness-study: install
-	$(call WITNESS,cifar10) keys=10 honest_keys=5 grey_keys=3 rate_keys=3
-	$(call WITNESS,gtsrb) keys=10 honest_keys=5 rate_keys=3
+	$(call WITNESS,cifar10) keys=10 honest_keys=10 grey_keys=3 rate_keys=3
+	$(call WITNESS,gtsrb) keys=10 honest_keys=10 rate_keys=3
 	$(call WITNESS,imagenette) keys=5 thieves=plain honest_keys=2 epochs=30

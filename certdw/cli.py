@@ -40,7 +40,7 @@ def _numbers(flag: str, text: str | None, kind: type = float) -> tuple | None:
     except ValueError:
         raise InputError(f"{flag} takes numbers with commas between them, not {text!r}") from None
 
-# %% ../nbs/40_cli.ipynb #b091d64a
+# %% ../nbs/40_cli.ipynb #b13f99bc
 @app.command()
 def mark(
     data: Data,
@@ -101,6 +101,8 @@ def calibrate(
     )
     if made and not resolves(models, kappa, alpha):
         print("These are too few models for alpha, so every verdict will be inconclusive.")
+    if made and made.tau > 0.95:
+        print("The benign models collapse onto one class under this noise; a smaller --sigma leaves more room.")
 
 # %% ../nbs/40_cli.ipynb #3209b960
 @app.command()

@@ -47,11 +47,13 @@ def show_region(marked: pd.DataFrame, tau: float, ax: Axes | None = None) -> Axe
     ax.legend(loc="center left", bbox_to_anchor=(1.02, 0.5))
     return ax
 
-# %% ../nbs/37_figures.ipynb #900084a5
+# %% ../nbs/37_figures.ipynb #926d89d5
 def _cases(scores: pd.DataFrame) -> pd.Series:
     "A name for each row's thief, filter and rate."
     filtered = np.where(scores["filter"] == "none", "", ", " + scores["filter"] + " on queries")
-    return scores.thief + filtered + np.where(scores.default_rate, "", scores.rate.map(", {:.1%} marked".format))
+    return (
+        scores.thief + filtered + np.where(scores.default_rate, "", (100 * scores.rate).map(", {:.2g}% marked".format))
+    )
 
 
 def thieves_table(scores: pd.DataFrame) -> pd.DataFrame:
@@ -67,7 +69,7 @@ def thieves_table(scores: pd.DataFrame) -> pd.DataFrame:
         row = {
             "dataset": dataset,
             "thief": case,
-            "marked": f"{group.rate.iloc[0]:.1%}",
+            "marked": f"{100 * group.rate.iloc[0]:.2g}%",
             "strength": group.strength.iloc[0],
         }
         interval = f"({caught['caught_low']:.0f}–{caught['caught_high']:.0f}%)"

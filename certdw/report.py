@@ -63,7 +63,7 @@ def certificate(result: Result) -> str:
         )
     return f"Not certified: the radius {result.radius:.3f} does not cover the removal of the trigger.{size}"
 
-# %% ../nbs/28_report.ipynb #2837f503
+# %% ../nbs/28_report.ipynb #6807e902
 def as_text(result: Result) -> str:
     "The result for a terminal."
     rows = {
@@ -74,6 +74,11 @@ def as_text(result: Result) -> str:
         "queries": f"{result.queries:,}, with {result.clean_accuracy:.1%} of the clean ones right",
         "commitment": result.commitment,
     }
+    if isinstance(result, PaperResult) and result.wr is not None:
+        rows["statistics"] = (
+            f"σ = {result.sigma}, S = {result.stability:.3f}, ρ = {result.rho:.3f}, W ≥ {result.wr_lower:.3f}"
+        )
+        rows["plug-in"] = f"{'' if result.plug_in_certified else 'not '}certified, radius {result.plug_in_radius:.3f}"
     return "\n".join(f"{name + ':':<13}{one_line(text)}" for name, text in rows.items())
 
 

@@ -61,7 +61,10 @@ def test_a_release_does_not_spell_out_where_the_images_were():
     Path("list").mkdir()
     Path("list/all.csv").write_text("".join(f"../home/ada/photos/{path},{label}\n" for path, label in paths.items()))
     owner.mark("list/all.csv", "release", "owner.key", seed=0)
-    assert len(labels_in("release")) == 400 and "ada" not in "".join(files_in("release")) + Path("release/all.csv").read_text()
+    assert (
+        len(labels_in("release")) == 400
+        and "ada" not in "".join(files_in("release")) + Path("release/all.csv").read_text()
+    )
 
 
 @pytest.mark.parametrize("name", ["images/{i}.png", "images/{label}/{i}.png"])

@@ -77,7 +77,10 @@ def test_a_suspect_near_chance_is_inconclusive(key):
     rng, honest = np.random.default_rng(0), function()
     for suspect in [lambda x: np.zeros(len(x)), lambda x: rng.integers(10, size=len(x)), lambda x: honest(x / 255)]:
         result = witness_test(key, suspect)
-        assert (result.verdict, result.queries) == ("inconclusive", n_witness_queries(key, False)) and "--range" in result.reason
+        assert (result.verdict, result.queries) == (
+            "inconclusive",
+            n_witness_queries(key, False),
+        ) and "--range" in result.reason
 
 
 def test_a_suspect_that_only_guesses_on_clean_images_gets_its_p_value_but_no_verdict(key):
