@@ -16,7 +16,7 @@ CHAPTERS = Path(__file__).resolve().parents[1] / "nbs"
 
 def save(notebook: nbformat.NotebookNode, path: Path) -> None:
     """Keep what a reader should see, and nothing that differs from run to run."""
-    notebook.metadata.language_info = {"name": "python"}
+    notebook.metadata.pop("language_info", None)
     for cell in notebook.cells:
         if cell.cell_type == "code":
             cell.execution_count = None
