@@ -44,7 +44,7 @@ book: export
 
 lab: install
 	$(BIN)/pip install --quiet --editable ".[lab]"
-	$(BIN)/jupyter lab nbs/00_index.ipynb
+	$(BIN)/jupyter lab --LabApp.default_url=/lab/tree/nbs/00_index.ipynb $(if $(filter 0,$(shell id -u)),--allow-root)
 
 figures: install
 	$(BIN)/python -c "from certdw.figures import redraw; print(*redraw())"
