@@ -58,11 +58,17 @@ def rate(name: str, outcomes: Any) -> dict[str, float]:
     low, high = binomtest(int(outcomes.sum()), len(outcomes)).proportion_ci()
     return {name: 100 * float(outcomes.mean()), f"{name}_low": 100 * low, f"{name}_high": 100 * high}
 
-# %% ../nbs/34_summary.ipynb #7163f8d9
-def _caught(models: pd.DataFrame, tau: float) -> dict[str, float]:
+# %% ../nbs/34_summary.ipynb #3540708e
+def _verified(models: pd.DataFrame, scheme: str, tau: float) -> dict[str, float]:
+    if scheme == "independent":
+        return rate("vsr", models.pp > tau)
+    return rate("vsr", models.wr > tau) | rate("vsr_stability", models.stability > tau)
+
+
+def _certified(models: pd.DataFrame, tau: float) -> dict[str, float]:
     sigma, n_draws, probes = models.sigma.iloc[0], models.n_draws.iloc[0], pd.DataFrame(models.probes.str[0].tolist())
     lower = [wr_lower_bound(hits, n_draws) for hits in probes.hits]
-    cell = rate("vsr", models.wr > tau) | rate("vsr_stability", models.stability > tau)
+    cell: dict[str, float] = {}
     for name, values in {"wca": probes.wr, "wca_finite": lower}.items():
         cell |= rate(name, [certified_radius(wr, tau, sigma) > r for wr, r in zip(values, probes.r, strict=True)])
     return cell
@@ -79,7 +85,7 @@ def _accused(independent: pd.DataFrame, scheme: str, tau: float) -> dict[str, fl
     random["fpr_random_high"] = min(100, shares.mean() + half)
     return cell | rate("fpr_trigger", [probe["wr"] > tau for probe in probes]) | random
 
-# %% ../nbs/34_summary.ipynb #abccb32b
+# %% ../nbs/34_summary.ipynb #234d7d7c
 COLUMNS = "dataset scheme method sigma n_models ba wsr noisy_wsr vsr wca tau fpr".split()
 SUMMARY_VERSION = 1
 _MEANS = ("ba", "wsr", "noisy_wsr", "ba_noise_003", "ba_noise_006")
@@ -104,9 +110,7 @@ def summarise(scores: pd.DataFrame, kappa: float = 0.2, alpha: float = 0.05) -> 
                 row |= {"n_models": len(models), "n_benign": len(benign)} | {
                     name: 100 * models[name].mean() for name in _MEANS
                 }
-                caught = _caught(models, taus[method])
-                if scheme == "independent":
-                    caught = {k: v for k, v in caught.items() if "wca" in k} | rate("vsr", models.pp > taus[method])
+                caught = _verified(models, scheme, taus[method]) | _certified(models, taus[method])
                 rows.append(row | caught | _accused(independent, scheme, taus[method]))
     table = pd.DataFrame(rows)
     table = table.reindex(columns=COLUMNS + sorted(set(table.columns) - set(COLUMNS))).assign(version=SUMMARY_VERSION)
