@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= data
 
-.PHONY: install demo test lint chapters book export lab figures demo-seeds witness-study
+.PHONY: install demo test lint chapters book export lab docs browser check-install figures demo-seeds witness-study
 
 install: .venv/installed
 
@@ -20,7 +20,7 @@ export: install
 
 lint: install
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check nbs tests tools
+	$(BIN)/ruff format --check nbs site tests tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python tools/check_export.py
@@ -34,9 +34,22 @@ chapters: install
 	.venv-kserve/bin/pip install --quiet --requirement $<
 	touch $@
 
-test: lint .venv-kserve/installed
+# The site's tests need Chromium: the one on PATH, Debian's for root, or else Playwright's own.
+browser: install
+	command -v chromium > /dev/null || { test "$$(id -u)" = 0 && apt-get update -qq && apt-get install -qq -y chromium > /dev/null; } || $(BIN)/playwright install chromium
+
+site/node_modules/.package-lock.json: site/package-lock.json
+	npm ci --prefix site --silent --no-audit --no-fund
+
+docs: install site/node_modules/.package-lock.json
+	$(BIN)/python tools/build_site.py _site
+
+test: lint .venv-kserve/installed browser site/node_modules/.package-lock.json
 	$(MAKE) chapters
-	CERTDW_TEST_KSERVE="$(CURDIR)/.venv-kserve/bin/python" $(BIN)/pytest
+	CERTDW_TEST_KSERVE="$(CURDIR)/.venv-kserve/bin/python" OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+check-install: install
+	PYTHON=$(PYTHON) tools/check_install.sh
 
 # Run every chapter, and keep its outputs.
 book: export

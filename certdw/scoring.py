@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['REVISION', 'Model', 'noisy_share', 'PaperJob', 'plan']
 
-# %% ../nbs/33_scoring.ipynb #8594e402
+# %% ../nbs/33_scoring.ipynb #faa1abff
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -16,6 +16,8 @@ from .benign import samples_for
 from .cache import Row, seal
 from .classifiers import Classifier, from_torch, predict
 from .data import Dataset, as_batch, split
+from .keys import Key
+from .marking import Options, make_key
 from .models import build
 from .profiles import Setting
 from .randomness import draw, new_secret, stream
@@ -24,13 +26,13 @@ from .storage import fingerprint, require
 from .training import Recipe, resolve_precision, train_model
 from .watermarking import Watermark, make_watermark, poison, trigger_size
 
-# %% ../nbs/33_scoring.ipynb #0be447ca
+# %% ../nbs/33_scoring.ipynb #6abccb51
 REVISION = 1
 
 
 @dataclass(frozen=True)
 class Model:
-    "One model of an experiment. `scheme` is a watermark, `benign` or `independent`."
+    "One model of an experiment. `scheme` is a watermark, `witness`, `benign` or `independent`."
 
     data: str
     scheme: str
@@ -56,13 +58,23 @@ class Model:
     def watermark(self, data: Dataset) -> Watermark:
         return make_watermark(self.scheme, data.shape, data.n_classes, self.secret, self.target, self.budget)
 
-    def train(self, data: Dataset) -> nn.Module:
-        images, labels = data.x_train, data.y_train
+    def witness_key(self, data: Dataset) -> Key:
+        options = Options(seed=draw(self.secret, "key"))
+        return make_key(options, data.classes, len(data.x_train), data.y_test, lambda indices: data.x_test[indices])
+
+    def training_set(self, data: Dataset) -> tuple[np.ndarray, np.ndarray]:
         if self.scheme == "benign":
-            images, labels = (part[self.split(data)[0]] for part in (data.x_test, data.y_test))
-        elif self.rate:
-            images, labels = poison(images, labels, [self.watermark(data)], self.rate, self.secret)
-        return train_model(images, labels, data.n_classes, self.recipe, draw(self.secret, "training"))
+            reserved = self.split(data)[0]
+            return data.x_test[reserved], data.y_test[reserved]
+        if self.scheme == "witness":
+            key = self.witness_key(data)
+            return poison(data.x_train, data.y_train, key.marks, key.rate, key.secret)
+        if self.rate:
+            return poison(data.x_train, data.y_train, [self.watermark(data)], self.rate, self.secret)
+        return data.x_train, data.y_train
+
+    def train(self, data: Dataset) -> nn.Module:
+        return train_model(*self.training_set(data), data.n_classes, self.recipe, draw(self.secret, "training"))
 
 # %% ../nbs/33_scoring.ipynb #0a1c0554
 def noisy_share(

@@ -48,7 +48,7 @@ def trigger_size(images: np.ndarray, triggered: np.ndarray) -> float:
     "R: the largest ℓ2 distance between an image and its triggered copy, with pixels in [0, 1]."
     return float(np.linalg.norm((triggered.astype(float) - images).reshape(len(images), -1), axis=1).max() / 255)
 
-# %% ../nbs/10_watermarking.ipynb #f6a74db1
+# %% ../nbs/10_watermarking.ipynb #11ab3095
 def _additive(direction: np.ndarray, budget: float) -> Watermark:
     low, high = 0.0, 255 / np.abs(direction[direction != 0]).min()
     for _ in range(80):
@@ -57,9 +57,9 @@ def _additive(direction: np.ndarray, budget: float) -> Watermark:
     return Watermark((np.rint(low * direction) / 255).astype(np.float32), np.zeros(direction.shape, np.float32))
 
 
-def _patch(shape: Shape, rng: np.random.Generator, side: int = 3) -> np.ndarray:
-    "A mask that is 1 on a square at a random place."
-    mask = np.zeros(shape, np.float32)
+def _patch(shape: Shape, rng: np.random.Generator) -> np.ndarray:
+    "A mask that is 1 on a square at a random place: 3×3, or 5×5 from 224 pixels on, as in the paper."
+    mask, side = np.zeros(shape, np.float32), 5 if min(shape[:2]) >= 224 else 3
     top, left = (rng.integers(max(1, n - side + 1)) for n in shape[:2])
     mask[top : top + side, left : left + side] = 1
     return mask
@@ -68,14 +68,14 @@ def _patch(shape: Shape, rng: np.random.Generator, side: int = 3) -> np.ndarray:
 def _blended(picture: np.ndarray, opacity: np.ndarray) -> Watermark:
     return Watermark((picture * opacity).astype(np.float32), opacity.astype(np.float32))
 
-# %% ../nbs/10_watermarking.ipynb #15bcff62
+# %% ../nbs/10_watermarking.ipynb #bb7f9192
 def badnets(shape: Shape, rng: np.random.Generator, budget: float = 0.6) -> Watermark:
-    "A random 3×3 patch, added at a random place."
+    "A random patch, added at a random place."
     return _additive(_patch(shape, rng) * rng.uniform(40, 65, shape) * rng.choice([-1, 1], shape), budget)
 
 
 def blended_patch(shape: Shape, rng: np.random.Generator, budget: float = 0.6) -> Watermark:
-    "A random 3×3 patch, blended in at a random place, with an opacity of 0.2 at the paper's budget."
+    "A random patch, blended in at a random place, with an opacity of 0.2 at the paper's budget."
     return _blended(rng.integers(2, size=shape), _patch(shape, rng) * min(1, budget / 3))
 
 
