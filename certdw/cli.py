@@ -104,13 +104,15 @@ def calibrate(
     if made and made.tau > 0.95:
         print("The benign models collapse onto one class under this noise; a smaller --sigma leaves more room.")
 
-# %% ../nbs/63_cli.ipynb #3209b960
+# %% ../nbs/63_cli.ipynb #dd97bec0
 @app.command()
 def train(
     data: Data,
     out: Annotated[Path, Option(help="The model to write: .onnx or .pt2.")],
     seed: int = 0,
-    architecture: Annotated[str | None, Option(help="strided, strided-bn, pooled, vgg or stn.")] = None,
+    architecture: Annotated[
+        str | None, Option(help="strided, strided-bn, pooled, vgg, stn, or another net of certdw.models.")
+    ] = None,
     epochs: Annotated[int | None, Option(min=1, help="[default: by the size of the data]")] = None,
     crop: Annotated[int | None, Option(min=0, help="The largest random shift. [default: a 12th of the side]")] = None,
     flip: Annotated[bool, Option(help="Mirror images at random.")] = False,

@@ -76,20 +76,25 @@ def show_fpr(results: Results) -> Figure:
         ax.set_ylim(0)
     return add_legend(figure)
 
-# %% ../nbs/45_false_positives.ipynb #51023edd
+# %% ../nbs/45_false_positives.ipynb #c45b72c0
 def false_positive_claims(results: Results) -> list[Claim]:
     "The paper's claims about dominance and its bound."
     claims: list[Claim] = []
     table = measured_fpr(results)
-    for dataset, cell in results.middle().groupby("dataset"):
-        (benign, independent), own = _honest_pp(cell), table[table.dataset == dataset]
-        p_value, held = dominance_p_value(benign, independent), own["95% quantile"] <= own["paper's bound"]
-        found = f"mean PP: benign {mean_text(benign)}; independent {mean_text(independent)}; p = {p_value:.2g}"
-        claims.append((dataset, "Benign PP dominates independent PP (not rejected at 0.05)", found, p_value > 0.05))
+    for dataset, cells in results.scores.groupby("dataset"):
+        for sigma, cell in cells.groupby("sigma"):
+            benign, independent = _honest_pp(cell)
+            p_value = dominance_p_value(benign, independent)
+            found = f"mean PP: benign {mean_text(benign)}; independent {mean_text(independent)}; p = {p_value:.2g}"
+            claims.append(
+                (dataset, f"σ = {sigma:g}: benign PP dominates (not rejected at 0.05)", found, p_value > 0.05)
+            )
+        own = table[table.dataset == dataset]
+        held = own["95% quantile"] <= own["paper's bound"]
         claims.append(
             (
                 dataset,
-                "The 95% quantile of the FPR is within the bound",
+                "At the middle σ, the FPR's 95% quantile is within the bound",
                 f"in {held.sum()} of {len(held)} settings",
                 held.all(),
             )

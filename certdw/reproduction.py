@@ -15,7 +15,7 @@ from .published import CELL, SIGMAS, TOLERANCE, WATERMARKS, Claim, main_tables
 from .results import add_legend, panels, style_of
 from .summary import as_interval
 
-# %% ../nbs/39_reproduction.ipynb #4c84efec
+# %% ../nbs/39_reproduction.ipynb #b16d7416
 def beside_paper(summary: pd.DataFrame) -> pd.DataFrame:
     "A summary with the paper's figures in columns `NAME_paper`, in the order of its tables."
     paper = main_tables()
@@ -55,7 +55,7 @@ def show_reproduction(summary: pd.DataFrame) -> Figure:
             ax.set_xticks(range(3), SIGMAS[dataset])
     return add_legend(figure, 5)
 
-# %% ../nbs/39_reproduction.ipynb #0f152e2f
+# %% ../nbs/39_reproduction.ipynb #eae306ff
 _MAIN = {"ba": "BA", "wsr": "WSR", "noisy_wsr": "noisy WSR", "vsr": "VSR", "vsr_stability": "VSR by S", "wca": "WCA"}
 _MAIN |= {"wca_finite": "WCA, finite M", "fpr": "FPR"}
 METHODS = {"certdw": "CertDW", "certdw-v": "CertDW-V"}
@@ -85,7 +85,7 @@ def main_table(summary: pd.DataFrame, dataset: str, paper_sigmas: bool = True) -
     texts = _texts(table, _MAIN).assign(n=table.n_models.to_numpy(), τ=table.tau.round(3).to_numpy())
     return texts[["n", "τ", *_MAIN.values()]]
 
-# %% ../nbs/39_reproduction.ipynb #93925521
+# %% ../nbs/39_reproduction.ipynb #65a300f7
 def false_positive_table(summary: pd.DataFrame) -> pd.DataFrame:
     "The three false-positive rates, for every data set, σ and watermark but the Vanilla ones."
     table = beside_paper(summary).query(f"method == 'certdw' and (scheme in {WATERMARKS} or scheme == 'hardened')")
@@ -99,7 +99,7 @@ def false_positive_table(summary: pd.DataFrame) -> pd.DataFrame:
         .droplevel("method")
     )
 
-# %% ../nbs/39_reproduction.ipynb #75244b07
+# %% ../nbs/39_reproduction.ipynb #33968a03
 def cost_table(summary: pd.DataFrame) -> pd.DataFrame:
     "The accuracy of each scheme's models, clean and under mild noise."
     table = beside_paper(summary).drop_duplicates(["dataset", "scheme"]).set_index(["dataset", "scheme"])
@@ -109,7 +109,7 @@ def cost_table(summary: pd.DataFrame) -> pd.DataFrame:
         | {title: table.apply(as_interval, axis=1, name=name, digits=1) for name, title in columns.items()}
     )
 
-# %% ../nbs/39_reproduction.ipynb #26c535a2
+# %% ../nbs/39_reproduction.ipynb #87a0e87d
 def _count(outcomes: pd.Series, extra: str = "") -> tuple[str, bool]:
     return f"in {outcomes.sum()} of {len(outcomes)}{extra}", bool(outcomes.all())
 
@@ -156,7 +156,7 @@ def reproduction_claims(summary: pd.DataFrame) -> list[Claim]:
         claims += [(dataset, claim, *outcome) for claim, outcome in found.items()]
     return claims
 
-# %% ../nbs/39_reproduction.ipynb #4071b578
+# %% ../nbs/39_reproduction.ipynb #d49a7589
 def headline(summary: pd.DataFrame) -> str:
     "VSR and WCA at the paper's middle σ, as a Markdown table."
     table = beside_paper(summary).query("method == 'certdw'").set_index(["dataset", "sigma", "scheme"]).sort_index()

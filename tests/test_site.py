@@ -23,7 +23,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PHONE = {"width": 375, "height": 740}
 LOOK = """async () => {
     await window.MathJax?.startup?.promise;
-    const article = document.querySelector("article");
+    const article = document.querySelector("article") ?? document.querySelector("main");
     const prose = article.cloneNode(true);
     prose.querySelectorAll("pre, code, script, style, mjx-container").forEach(element => element.remove());
     const scrolls = e => e && e !== article && (["auto", "scroll"].includes(getComputedStyle(e).overflowX) || scrolls(e.parentElement));

@@ -22,10 +22,11 @@ def for_readers(path: Path) -> nbformat.NotebookNode:
     notebook, cells = nbformat.read(path, 4), []
     for cell in notebook.cells:
         if cell.cell_type == "code":
+            folded = path.parent.name == "notebooks" or "#| code-fold: true" in cell.source
             hidden, cell.source = HIDDEN.match(cell.source), DIRECTIVE.sub("", cell.source)
             if hidden or not cell.source.strip():
                 continue
-            cell.metadata.tags = ["hide-input"] if path.parent.name == "notebooks" else []
+            cell.metadata.tags = ["hide-input"] if folded else []
             for data in (output.get("data", {}) for output in cell.outputs):
                 if "<th>agrees</th>" in data.get("text/html", ""):
                     data["text/html"] = data["text/html"].replace('class="dataframe"', 'class="dataframe prose"')
