@@ -24,4 +24,4 @@ html_theme_options = {"use_download_button": False, "use_fullscreen_button": Fal
 html_context = {"default_mode": "light"}  # the figures are drawn on white
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
-html_copy_source = html_show_copyright = html_domain_indices = False
+html_copy_source = html_show_copyright = html_domain_indices = html_use_index = False
