@@ -128,7 +128,7 @@ def by_draws(results: Results) -> pd.DataFrame:
     points = points[points.sigma == points.groupby("dataset").sigma.transform(middle_sigma)]
     return results.judged(points).assign(x=points.n_draws)
 
-# %% ../nbs/44_ablations.ipynb #1d2ff9b3
+# %% ../nbs/44_ablations.ipynb #606178b4
 @dataclass(frozen=True)
 class Ablation:
     "One setting: the table that it needs, its outcomes, and what the paper says of it."
@@ -140,7 +140,7 @@ class Ablation:
     rises: bool
 
     def show(self, results: Results) -> Figure:
-        points = self.outcomes(results)
+        points = self.outcomes(results).dropna(axis=1, how="all")
         figure = show_curves(points, "x", self.label, [y for y in ("vsr", "wca", "fpr") if y in points], even=True)
         for ax in figure.axes if self.outcomes is by_calibration_source else ():
             ax.set(xticklabels=["benign", "independent"], xlim=(-0.4, 1.4))

@@ -20,7 +20,11 @@ autodoc_preserve_defaults = True
 python_maximum_signature_line_length = 90
 
 html_theme = "sphinx_book_theme"
-html_theme_options = {"use_download_button": False, "use_fullscreen_button": False, "article_header_end": ["search-button"]}
+html_theme_options = {
+    "use_download_button": False,
+    "use_fullscreen_button": False,
+    "article_header_end": ["search-button"],
+}
 html_context = {"default_mode": "light"}  # the figures are drawn on white
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
