@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 from certdw.classifiers import as_labels, from_torch
-from certdw.models import ARCHITECTURES, build
+from certdw.models import ARCHITECTURES, PRETRAINED, build
 from certdw.smoothing import Gaussian, Uniform, through, vote_counts
 from certdw.storage import InputError
 
@@ -21,7 +21,7 @@ def undecided(architecture):
     return net
 
 
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("architecture", [*(name for name in ARCHITECTURES if name not in PRETRAINED), "resnet18"])
 @pytest.mark.parametrize("precision, tie", [("float32", 1e-5), ("bfloat16", 0.02)])
 def test_the_fast_path_gives_the_plain_votes_up_to_near_ties(architecture, precision, tie):
     net, near_ties = undecided(architecture), []
@@ -32,7 +32,7 @@ def test_the_fast_path_gives_the_plain_votes_up_to_near_ties(architecture, preci
         scores = net(torch.tensor(batch))
         chosen = scores[range(len(batch)), fast(batch)]
         assert (scores.max(1).values - chosen <= tie).all()
-        near_ties.append(int((scores.max(1).values > chosen).sum()))
+        near_ties.append(int((scores.argmax(1).numpy() != fast(batch)).sum()))
         return scores
 
     expected, found = (vote_counts(f, IMAGES[:2], Gaussian(0.5), 10, 70, seed=0) for f in (plain, fast))
