@@ -55,9 +55,9 @@ def show_reproduction(summary: pd.DataFrame) -> Figure:
             ax.set_xticks(range(3), SIGMAS[dataset])
     return add_legend(figure, 5)
 
-# %% ../nbs/39_reproduction.ipynb #eae306ff
-_MAIN = {"ba": "BA", "wsr": "WSR", "noisy_wsr": "noisy WSR", "vsr": "VSR", "vsr_stability": "VSR by S", "wca": "WCA"}
-_MAIN |= {"wca_finite": "WCA, finite M", "fpr": "FPR"}
+# %% ../nbs/39_reproduction.ipynb #266713b1
+_MAIN = {"vsr": "VSR", "vsr_stability": "VSR by S", "wca": "WCA", "wca_finite": "WCA, finite M", "fpr": "FPR"}
+_MAIN |= {"noisy_wsr": "noisy WSR", "wsr": "WSR", "ba": "BA"}
 METHODS = {"certdw": "CertDW", "certdw-v": "CertDW-V"}
 
 

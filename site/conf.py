@@ -21,6 +21,7 @@ python_maximum_signature_line_length = 90
 
 html_theme = "sphinx_book_theme"
 html_theme_options = {
+    "navbar_persistent": [],
     "use_download_button": False,
     "use_fullscreen_button": False,
     "article_header_end": ["search-button"],

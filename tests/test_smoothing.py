@@ -10,6 +10,8 @@ from certdw.storage import InputError
 
 IMAGES = np.random.default_rng(0).random((3, 3, 32, 32), np.float32)
 
+LARGE = {"vgg16", "vgg19", "mobilenet-v3", *PRETRAINED} - {"resnet18-last"}  # each has a smaller form
+
 
 def undecided(architecture):
     """A net whose classes are close under noise, so that a wrong fast path changes its votes."""
@@ -21,7 +23,7 @@ def undecided(architecture):
     return net
 
 
-@pytest.mark.parametrize("architecture", [*(name for name in ARCHITECTURES if name not in PRETRAINED), "resnet18"])
+@pytest.mark.parametrize("architecture", sorted(ARCHITECTURES.keys() - LARGE))
 @pytest.mark.parametrize("precision, tie", [("float32", 1e-5), ("bfloat16", 0.02)])
 def test_the_fast_path_gives_the_plain_votes_up_to_near_ties(architecture, precision, tie):
     net, near_ties = undecided(architecture), []
