@@ -25,7 +25,7 @@ from .thieves import served
 from .training import Recipe, train_model
 from .witness import witness_test
 
-# %% ../nbs/49_attacks.ipynb #3dc3257c
+# %% ../nbs/49_attacks.ipynb #e143f322
 Suspects = dict[float, Classifier]
 
 
@@ -51,9 +51,8 @@ def _fine_tuning(subject: Subject) -> Suspects:
 
 
 def _pruning(subject: Subject) -> Suspects:
-    return {
-        share: from_torch(prune(subject.net, _clean(subject)[0][:2000], share / 100)) for share in (20, 40, 60, 80, 98)
-    }
+    images = _clean(subject)[0][:2000]
+    return {share: from_torch(prune(subject.net, images, share / 100)) for share in (20, 40, 60, 80, 98)}
 
 
 def _nad(subject: Subject) -> Suspects:

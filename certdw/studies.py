@@ -31,7 +31,7 @@ from .smoothing import Gaussian, through, vote_counts
 from .storage import fingerprint
 from .watermarking import Watermark, trigger_size
 
-# %% ../nbs/40_studies.ipynb #29d782a6
+# %% ../nbs/40_studies.ipynb #bd207350
 Point = dict[str, Any]
 
 
@@ -66,9 +66,9 @@ class Subject:
         images, labels = self.held_out
         return images[labels != self.watermark.target][: min(n, self.setting.test_images)]
 
-    def served(self, net: nn.Module | None = None) -> Classifier:
-        "The net, or another, through the setting's channel."
-        return through(self.setting.channel, from_torch(self.net if net is None else net))
+    def served(self) -> Classifier:
+        "The net, through the setting's channel."
+        return through(self.setting.channel, from_torch(self.net))
 
     def samples(self, predictions: np.ndarray) -> np.ndarray:
         "One held-out image of each class, if possible one that `predictions` has right."
