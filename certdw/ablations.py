@@ -6,7 +6,7 @@
 __all__ = ['ABLATIONS', 'by_benign_count', 'by_kappa', 'by_watermarked_count', 'by_calibration_source', 'with_samples',
            'plan_samples', 'by_samples', 'by_draws', 'Ablation']
 
-# %% ../nbs/44_ablations.ipynb #a73ebd7e
+# %% ../nbs/44_ablations.ipynb #317f6272
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,8 +19,9 @@ from .calibration import threshold
 from .classifiers import predict
 from .profiles import Setting
 from .published import WATERMARKS, Claim
-from .results import Results, judged, mean_text, middle_sigma, own_votes, rate_text, show_curves
+from .results import Results, mean_text, middle_sigma, own_votes, rate_text, show_curves
 from .studies import Measurement, Point, Subject, models_of
+from .summary import judged
 
 # %% ../nbs/44_ablations.ipynb #26df86b1
 def _outcomes(cell: pd.DataFrame, taus: list[float]) -> pd.DataFrame:
@@ -128,7 +129,7 @@ def by_draws(results: Results) -> pd.DataFrame:
     points = points[points.sigma == points.groupby("dataset").sigma.transform(middle_sigma)]
     return results.judged(points).assign(x=points.n_draws)
 
-# %% ../nbs/44_ablations.ipynb #606178b4
+# %% ../nbs/44_ablations.ipynb #6e7fb4d9
 @dataclass(frozen=True)
 class Ablation:
     "One setting: the table that it needs, its outcomes, and what the paper says of it."
@@ -138,13 +139,11 @@ class Ablation:
     label: str
     claim: str
     rises: bool
+    names: tuple[str, ...] = ()
 
     def show(self, results: Results) -> Figure:
         points = self.outcomes(results).dropna(axis=1, how="all")
-        figure = show_curves(points, "x", self.label, [y for y in ("vsr", "wca", "fpr") if y in points], even=True)
-        for ax in figure.axes if self.outcomes is by_calibration_source else ():
-            ax.set(xticklabels=["benign", "independent"], xlim=(-0.4, 1.4))
-        return figure
+        return show_curves(points, "x", self.label, [y for y in ("vsr", "wca", "fpr") if y in points], True, self.names)
 
     def claims(self, results: Results) -> list[Claim]:
         claims: list[Claim] = []
@@ -168,6 +167,7 @@ ABLATIONS = {
         "calibration models",
         "VSR is higher with independent models as the calibration",
         True,
+        ("benign", "independent"),
     ),
     "samples-per-class": Ablation(
         "samples", by_samples, "images of each class", "VSR is stable from 1 to 5 images of each class", False

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Suspects', 'ATTACKS', 'attacked', 'plan_attacks', 'screened', 'plan_strip']
 
-# %% ../nbs/49_attacks.ipynb #776c03fd
+# %% ../nbs/49_attacks.ipynb #93db51cf
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,8 +17,9 @@ from .baseline import paired_p_value
 from .classifiers import Classifier, from_torch, predict
 from .evasion import best_fitted, denoising, from_teacher, noise_limit, refusing, with_noise
 from .profiles import Setting
+from .published import WATERMARKS
 from .repairs import fine_tune, nad, prune, strip_boundary, strip_entropy
-from .results import middle_sigma
+from .results import middle_sigma, paper_sigmas
 from .smoothing import through
 from .studies import Measurement, Point, Subject, models_of
 from .thieves import served
@@ -98,22 +99,25 @@ ATTACKS: dict[str, Callable[[Subject], Suspects]] = {
     "noisy-queries": lambda s: {1: served(from_torch(s.net), "noise", s.rng("added noise"))},
 }
 
-# %% ../nbs/49_attacks.ipynb #18c22805
-def _tested(subject: Subject, suspect: Classifier, sigma: float) -> Point:
+# %% ../nbs/49_attacks.ipynb #993eed01
+def _tested(subject: Subject, suspect: Classifier, sigmas: list[float]) -> list[Point]:
     predictions = predict(suspect, subject.held_out[0])
     point: Point = {"ba": round(float((predictions == subject.held_out[1]).mean()), 6)}
     if subject.owner.scheme == "witness":
         result = witness_test(subject.owner.witness_key(subject.data), suspect, certify=False)
-        return point | {"verdict": result.verdict, "p_value": float(f"{result.p_value:.4g}")}
+        return [point | {"verdict": result.verdict, "p_value": float(f"{result.p_value:.4g}")}]
     point["paired"] = float(f"{paired_p_value(suspect, subject.others(100), subject.watermark):.4g}")
-    return point | subject.probe(through(subject.setting.channel, suspect), subject.samples(predictions), sigma)
+    queried, samples = through(subject.setting.channel, suspect), subject.samples(predictions)
+    return [point | subject.probe(queried, samples, sigma) for sigma in sigmas]
 
 
-def attacked(subject: Subject, attack: str, sigma: float) -> list[Point]:
-    "The tests of each suspect that `attack` makes."
-    suspects = ATTACKS[attack](subject).items()
+def attacked(subject: Subject, attack: str, sigma: float, low_sigma: float | None = None) -> list[Point]:
+    "The tests of each suspect that `attack` makes, at `sigma` and at any `low_sigma`."
+    suspects, sigmas = ATTACKS[attack](subject).items(), [sigma, low_sigma] if low_sigma else [sigma]
     return [
-        {"attack": attack, "strength": strength} | _tested(subject, suspect, sigma) for strength, suspect in suspects
+        {"attack": attack, "strength": strength} | point
+        for strength, suspect in suspects
+        for point in _tested(subject, suspect, sigmas)
     ]
 
 
@@ -122,12 +126,11 @@ def plan_attacks(setting: Setting, data: str) -> list[Measurement]:
     thieves, honest = models_of(setting, data, [*setting.schemes, "witness"]), models_of(setting, data, ["independent"])
     cases = [(honest[thief.index % len(honest)], thief, "none") for thief in thieves]
     cases += [(thief, thief, attack) for thief in thieves for attack in ATTACKS]
-    sigma = middle_sigma(setting.sigmas)
-    jobs = [
-        Measurement(setting, model, attacked, {"attack": attack, "sigma": sigma}, owner)
-        for model, owner, attack in cases
-    ]
-    return sorted(jobs, key=lambda job: (job.owner or job.model).index)
+    low, jobs = max(set(setting.sigmas) - set(paper_sigmas(setting.sigmas)), default=None), []
+    for model, owner, attack in sorted(cases, key=lambda case: case[1].index):
+        levels = {"sigma": middle_sigma(setting.sigmas), "low_sigma": low if owner.scheme in WATERMARKS else None}
+        jobs.append(Measurement(setting, model, attacked, {"attack": attack} | levels, owner))
+    return jobs
 
 # %% ../nbs/49_attacks.ipynb #68c66943
 def screened(subject: Subject, n_images: int, n_overlays: int) -> list[Point]:

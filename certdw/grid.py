@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['find_data', 'study_names', 'execute', 'Grid']
 
-# %% ../nbs/35_grid.ipynb #513a7610
+# %% ../nbs/35_grid.ipynb #118d1f9e
 import sys
 import tempfile
 import time
@@ -20,10 +20,10 @@ import numpy as np
 import pandas as pd
 import papermill
 
-from .cache import Cache, replace_table
+from .cache import Cache
 from .classifiers import from_torch
 from .data import NAMED, Dataset, load
-from .engine import data_name, missing_rows, n_local_workers, run_jobs, tune_process
+from .engine import data_name, fill_table, missing_rows, n_local_workers, run_jobs, tune_process
 from .models import build
 from .profiles import Setting, load_profile, shipped, study_profile, suggest
 from .progress import note, progress
@@ -103,7 +103,7 @@ def _seconds(job: PaperJob, cache: Cache, sizes: tuple[int, int, int], speeds: t
     training = 0 if cache.has_weights(job.name) else n_images * model.recipe.epochs * speeds[0]
     return training + (len(missing_rows(job, cache)) * per_row + 1.5 * n_test) * speeds[1]
 
-# %% ../nbs/35_grid.ipynb #949b937d
+# %% ../nbs/35_grid.ipynb #b11e1b3a
 @dataclass(frozen=True)
 class Grid:
     "A profile, and where its inputs and outputs are. The fields are the flags of `certdw grid`."
@@ -151,15 +151,11 @@ class Grid:
             len(set(data.y_test)) == data.n_classes,
             f"{setting.dataset}: the experiments need a test image of every class",
         )
-        cache, others = (
-            self.open_cache(),
+        jobs, others = (
+            plan(setting, data_name(data)),
             [other.dataset for other in self.chosen() if other.dataset != setting.dataset],
         )
-
-        def save(rows: list) -> None:
-            replace_table(cache, self.folder / "scores.csv", rows, others)
-
-        save(run_jobs(plan(setting, data_name(data)), data, cache, self.scheduler, self.workers, save))
+        fill_table(self.folder / "scores.csv", jobs, data, self.open_cache(), others, self.scheduler, self.workers)
 
     def write_summary(self) -> pd.DataFrame:
         "Write `summary.csv` from the scores as they are."

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Shape', 'PRETRAINED', 'ARCHITECTURES', 'vgg', 'SpatialTransformer', 'stn', 'Centre', 'strided', 'pooled', 'deep_vgg',
-           'mobilenet', 'Normalise', 'Frozen', 'resnet', 'build', 'layers_of']
+           'Unmixed', 'mobilenet', 'Normalise', 'Frozen', 'resnet', 'build', 'layers_of']
 
 # %% ../nbs/08_models.ipynb #a4afc313
 from collections.abc import Callable
@@ -108,7 +108,7 @@ def pooled(shape: Shape, n_classes: int) -> nn.Sequential:
         ]
     return _with_head(trunk, shape, lambda n: [nn.Linear(n, n_classes)])
 
-# %% ../nbs/08_models.ipynb #8af83661
+# %% ../nbs/08_models.ipynb #92dd3d88
 def deep_vgg(shape: Shape, n_classes: int, depth: int = 16, width: float = 1) -> nn.Sequential:
     "VGG-16 or VGG-19, with the share `width` of its channels."
     from torchvision.models.vgg import cfgs, make_layers
@@ -121,13 +121,21 @@ def deep_vgg(shape: Shape, n_classes: int, depth: int = 16, width: float = 1) ->
     return _with_head([*resize, Centre(), *layers], shape, lambda n: [nn.Linear(n, n_classes)])
 
 
+class Unmixed(nn.Sequential):
+    "Layers that a CPU trains in float32, since its depthwise convolutions are far slower in bfloat16."
+
+    def forward(self, x: Tensor) -> Tensor:
+        with torch.autocast("cpu", enabled=False):
+            return super().forward(x)
+
+
 def mobilenet(shape: Shape, n_classes: int, width: float = 1) -> nn.Sequential:
     "MobileNetV3-Small, with the share `width` of its channels."
     from torchvision.models import mobilenet_v3_small
 
     net = mobilenet_v3_small(num_classes=n_classes, width_mult=width, norm_layer=nn.BatchNorm2d)
     net.features[0][0] = nn.Conv2d(shape[2], net.features[0].out_channels, 3, padding=1, bias=False)
-    return nn.Sequential(Centre(), *net.features, net.avgpool, nn.Flatten(), *net.classifier)
+    return nn.Sequential(Centre(), *map(Unmixed, net.features), net.avgpool, nn.Flatten(), *net.classifier)
 
 # %% ../nbs/08_models.ipynb #29d668fd
 class Normalise(nn.Module):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Point', 'Planner', 'Subject', 'Measurement', 'models_of', 'Study', 'open_study']
 
-# %% ../nbs/40_studies.ipynb #a18af52c
+# %% ../nbs/40_studies.ipynb #b9800726
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,10 +17,10 @@ import pandas as pd
 from torch import nn
 
 from .benign import samples_for
-from .cache import Cache, Row, replace_table, seal
+from .cache import Cache, Row, seal
 from .classifiers import Classifier, from_torch, predict
 from .data import Dataset, as_batch, load
-from .engine import data_name, run_jobs
+from .engine import data_name, fill_table
 from .grid import Grid
 from .models import build
 from .profiles import Setting, check_parameters, study_profile
@@ -133,7 +133,7 @@ def models_of(setting: Setting, data: str, schemes: Iterable[str] | None = None)
     models += [replace(base, scheme="witness", index=i) for i in range(setting.watermarked_models)]
     return sorted((model for model in models if model.scheme in wanted), key=lambda model: model.index)
 
-# %% ../nbs/40_studies.ipynb #2d150f3a
+# %% ../nbs/40_studies.ipynb #abf09788
 Planner = Callable[[Setting, str], list[Measurement]]  # from a setting and the hash of its data
 
 
@@ -175,11 +175,7 @@ class Study:
     def _measure(self, path: Path, planner: Planner, setting: Setting) -> None:
         data, cache = load(self.grid.source(setting)), Cache(self.grid.open_cache().folder, path)
         others = {row["dataset"] for row in cache.rows.values()} - {setting.dataset}
-
-        def save(rows: list[Row]) -> None:
-            replace_table(cache, path, rows, others)
-
-        save(run_jobs(planner(setting, data_name(data)), data, cache, self.grid.scheduler, self.grid.workers, save))
+        fill_table(path, planner(setting, data_name(data)), data, cache, others, self.grid.scheduler, self.grid.workers)
 
 # %% ../nbs/40_studies.ipynb #3808a438
 def open_study(name: str, given: dict[str, Any], before: set[str]) -> Study:

@@ -19,11 +19,13 @@ from .results import Results, mean_text, panels, rate_text, show_curves, style_o
 from .summary import as_interval, rate
 from .verification import TRAINED_ON
 
-# %% ../nbs/50_survival.ipynb #5b8fbbbf
+# %% ../nbs/50_survival.ipynb #593f7638
 def outcomes(results: Results) -> pd.DataFrame:
     "Every suspect of the attack study, with whether it is `caught`."
     points = results.points("attacks")
     witness, smoothed = points[points.scheme == "witness"], results.judged(points[points.scheme != "witness"])
+    low = smoothed.sigma < smoothed.groupby("dataset").sigma.transform("max")
+    smoothed.loc[low, "scheme"] += smoothed.sigma[low].map(", σ = {:g}".format).astype(str)
     verdicts = witness.get("verdict", pd.Series(dtype=str))
     return pd.concat([smoothed.assign(caught=smoothed.vsr), witness.assign(caught=verdicts == TRAINED_ON)])
 
@@ -83,7 +85,7 @@ def show_survival(results: Results) -> Figure:
         ax.set_xticklabels([name.replace(", ", ",\n") for name in share.columns], rotation=0)
     return figure
 
-# %% ../nbs/50_survival.ipynb #dc4c58c9
+# %% ../nbs/50_survival.ipynb #93760f36
 def _curve(results: Results, attack: str) -> pd.DataFrame:
     points = outcomes(results)
     return points[~points.honest & points.attack.isin(["none", attack])]
@@ -103,10 +105,7 @@ def show_pruning(results: Results) -> Figure:
 
 def show_nad(results: Results) -> Figure:
     "Outcomes and accuracy before and after NAD."
-    figure = show_curves(_curve(results, "nad"), "strength", "", ["caught", "wca", "ba"], even=True)
-    for ax in figure.axes:
-        ax.set(xticklabels=["before NAD", "after"], xlim=(-0.4, 1.4))
-    return figure
+    return show_curves(_curve(results, "nad"), "strength", "", ["caught", "wca", "ba"], True, ["before NAD", "after"])
 
 
 def show_strip(results: Results) -> Figure:
@@ -123,11 +122,13 @@ def show_strip(results: Results) -> Figure:
         rejected.set(title=dataset, xlabel="marked queries rejected, %", xlim=(-4, 104))
     return figure
 
-# %% ../nbs/50_survival.ipynb #0e16457b
+# %% ../nbs/50_survival.ipynb #57cf02f8
 def attack_claims(results: Results) -> list[Claim]:
     "The paper's claims about its four attacks. Where no thief is caught even before an attack, we cannot tell."
     claims: list[Claim] = []
-    for dataset, points in outcomes(results).query(f"not honest and scheme in {WATERMARKS}").groupby("dataset"):
+    suspects = outcomes(results)
+    thieves = suspects[~suspects.honest & suspects.scheme.str.startswith(WATERMARKS)]
+    for (dataset, sigma), points in thieves.groupby(["dataset", "sigma"]):
         before = points.caught[points.attack == "none"]
         for attack, claim in {
             "fine-tuning": f"100 epochs of fine-tuning leave the VSR stable (within {TOLERANCE} points)",
@@ -139,7 +140,8 @@ def attack_claims(results: Results) -> list[Claim]:
             holds = (
                 after.caught.any() if attack == "pruning" else 100 * (before.mean() - after.caught.mean()) <= TOLERANCE
             )
-            found = f"{rate_text(before)}, then {rate_text(after.caught)}, at an accuracy of {mean_text(after.ba)}"
+            found = f"at σ = {sigma:g}: {rate_text(before)}, then {rate_text(after.caught)}"
+            found += f", at an accuracy of {mean_text(after.ba)}"
             claims.append((dataset, claim, found, holds if before.any() else None))
     for dataset, points in results.points("strip").groupby("dataset"):
         ours, vanilla = (points.entropy[points.scheme == scheme] for scheme in ("badnets", "vanilla-badnets"))

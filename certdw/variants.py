@@ -6,7 +6,7 @@
 __all__ = ['as_in_reference', 'plan_architectures', 'plan_causes', 'variant_outcomes', 'variant_table', 'show_variants',
            'cause_claims', 'imagenet_claims', 'transfer_outcomes', 'show_transfer', 'transfer_claims']
 
-# %% ../nbs/51_variants.ipynb #3795c608
+# %% ../nbs/51_variants.ipynb #90572be1
 from dataclasses import replace
 from typing import Any
 
@@ -18,10 +18,10 @@ from scipy.stats import ttest_1samp
 from .calibration import threshold
 from .profiles import Setting
 from .published import TOLERANCE, WATERMARKS, Claim
-from .results import Results, add_legend, judged, mean_text, middle_sigma, panels, rate_text, style_of
+from .results import Results, add_legend, mean_text, middle_sigma, panels, rate_text, style_of
 from .scoring import PaperJob
 from .studies import Measurement, Point, Subject, models_of
-from .summary import as_frame
+from .summary import as_frame, judged
 
 # %% ../nbs/51_variants.ipynb #13a10017
 def as_in_reference(subject: Subject, sigma: float) -> list[Point]:
