@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Suspects', 'ATTACKS', 'attacked', 'plan_attacks', 'screened', 'plan_strip']
 
-# %% ../nbs/49_attacks.ipynb #93db51cf
+# %% ../nbs/49_attacks.ipynb #3fba6470
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,7 +19,7 @@ from .evasion import best_fitted, denoising, from_teacher, noise_limit, refusing
 from .profiles import Setting
 from .published import WATERMARKS
 from .repairs import fine_tune, nad, prune, strip_boundary, strip_entropy
-from .results import middle_sigma, paper_sigmas
+from .results import low_sigma, middle_sigma
 from .smoothing import through
 from .studies import Measurement, Point, Subject, models_of
 from .thieves import served
@@ -99,7 +99,7 @@ ATTACKS: dict[str, Callable[[Subject], Suspects]] = {
     "noisy-queries": lambda s: {1: served(from_torch(s.net), "noise", s.rng("added noise"))},
 }
 
-# %% ../nbs/49_attacks.ipynb #993eed01
+# %% ../nbs/49_attacks.ipynb #9bf571a9
 def _tested(subject: Subject, suspect: Classifier, sigmas: list[float]) -> list[Point]:
     predictions = predict(suspect, subject.held_out[0])
     point: Point = {"ba": round(float((predictions == subject.held_out[1]).mean()), 6)}
@@ -126,14 +126,14 @@ def plan_attacks(setting: Setting, data: str) -> list[Measurement]:
     thieves, honest = models_of(setting, data, [*setting.schemes, "witness"]), models_of(setting, data, ["independent"])
     cases = [(honest[thief.index % len(honest)], thief, "none") for thief in thieves]
     cases += [(thief, thief, attack) for thief in thieves for attack in ATTACKS]
-    low, jobs = max(set(setting.sigmas) - set(paper_sigmas(setting.sigmas)), default=None), []
+    low, jobs = low_sigma(setting.sigmas), []
     for model, owner, attack in sorted(cases, key=lambda case: case[1].index):
         levels = {"sigma": middle_sigma(setting.sigmas), "low_sigma": low if owner.scheme in WATERMARKS else None}
         jobs.append(Measurement(setting, model, attacked, {"attack": attack} | levels, owner))
     return jobs
 
 # %% ../nbs/49_attacks.ipynb #68c66943
-def screened(subject: Subject, n_images: int, n_overlays: int) -> list[Point]:
+def screened(subject: Subject, n_images: int, n_overlays: int, false_alarms: float = 0.01) -> list[Point]:
     "The mean entropy of clean and of marked queries, and the share of the marked ones that STRIP rejects."
     witness, rng = subject.owner.scheme == "witness", subject.rng("strip")
     marks = subject.owner.witness_key(subject.data).marks if witness else [subject.watermark]
@@ -145,7 +145,7 @@ def screened(subject: Subject, n_images: int, n_overlays: int) -> list[Point]:
     found = {
         "clean_entropy": clean.mean(),
         "entropy": entropy.mean(),
-        "rejected": (entropy < strip_boundary(clean)).mean(),
+        "rejected": (entropy < strip_boundary(clean, false_alarms)).mean(),
     }
     return [{name: round(float(value), 4) for name, value in found.items()}]
 
@@ -154,4 +154,5 @@ def plan_strip(setting: Setting, data: str) -> list[Measurement]:
     "STRIP on every thief's model, and on Vanilla BadNets."
     setting = setting.model_copy(update={"schemes": tuple(dict.fromkeys(["vanilla-badnets", *setting.schemes]))})
     models = models_of(setting, data, [*setting.schemes, "witness"])
-    return [Measurement(setting, model, screened, {"n_images": 200, "n_overlays": 32}) for model in models]
+    parameters = {"n_images": 200, "n_overlays": 32, "false_alarms": 0.01}
+    return [Measurement(setting, model, screened, parameters) for model in models]

@@ -102,4 +102,5 @@ def strip_entropy(net: nn.Module, images: np.ndarray, overlays: np.ndarray) -> n
 
 def strip_boundary(clean_entropy: np.ndarray, false_alarms: float = 0.01) -> float:
     "The entropy below which a query is rejected."
-    return float(clean_entropy.mean() + norm.ppf(false_alarms) * clean_entropy.std())
+    fitted = clean_entropy.mean() + norm.ppf(false_alarms) * clean_entropy.std()
+    return float(max(fitted, np.quantile(clean_entropy, false_alarms)))

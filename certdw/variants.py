@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['as_in_reference', 'plan_architectures', 'plan_causes', 'variant_outcomes', 'variant_table', 'show_variants',
-           'cause_claims', 'imagenet_claims', 'transfer_outcomes', 'show_transfer', 'transfer_claims']
+           'cause_claims', 'imagenet_claims', 'plan_transfer', 'transfer_outcomes', 'show_transfer', 'transfer_claims']
 
-# %% ../nbs/51_variants.ipynb #90572be1
+# %% ../nbs/51_variants.ipynb #fd3bb596
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from scipy.stats import ttest_1samp
 from .calibration import threshold
 from .profiles import Setting
 from .published import TOLERANCE, WATERMARKS, Claim
-from .results import Results, add_legend, mean_text, middle_sigma, panels, rate_text, style_of
+from .results import Results, add_legend, low_sigma, mean_text, middle_sigma, panels, rate_text, style_of
 from .scoring import PaperJob
 from .studies import Measurement, Point, Subject, models_of
 from .summary import as_frame, judged
@@ -75,9 +75,12 @@ def plan_causes(setting: Setting, data: str) -> list[Measurement]:
     changes["no augmentation" if recipe.crop else "crop and flip"] = augmented
     return _plan(setting, data, changes | {f"the net {name}": {"architecture": name} for name in setting.architectures})
 
-# %% ../nbs/51_variants.ipynb #4bd09915
+# %% ../nbs/51_variants.ipynb #6596b5b6
+_CELL = ["dataset", "sigma", "variant"]
+
+
 def _thresholds(points: pd.DataFrame, results: Results) -> pd.Series:
-    benign = points[points.scheme == "benign"].groupby(["dataset", "variant"], sort=False)
+    benign = points[points.scheme == "benign"].groupby(_CELL, sort=False)
     return benign.pp.agg(threshold, results.kappa, results.alpha)
 
 
@@ -85,16 +88,14 @@ def variant_outcomes(results: Results, table: str) -> pd.DataFrame:
     "The watermarked models of a table of variants, judged."
     points = results.points(table)
     marked = (
-        points[points.scheme != "benign"]
-        .join(_thresholds(points, results).rename("tau"), ["dataset", "variant"])
-        .dropna(subset="tau")
+        points[points.scheme != "benign"].join(_thresholds(points, results).rename("tau"), _CELL).dropna(subset="tau")
     )
     return judged(marked, marked.tau)
 
 
 def variant_table(results: Results, table: str) -> pd.DataFrame:
-    "A row for each variant and scheme, in percent, with intervals."
-    groups, columns = variant_outcomes(results, table).groupby(["dataset", "variant", "scheme"], sort=False), {}
+    "A row for each σ, variant and scheme, in percent, with intervals."
+    groups, columns = variant_outcomes(results, table).groupby([*_CELL, "scheme"], sort=False), {}
     for name, column in {
         "BA": "ba",
         "WSR": "wsr",
@@ -152,12 +153,18 @@ def imagenet_claims(results: Results) -> list[Claim]:
         claims.append((dataset, f"{net}: the VSR is 26 to 54 (within {TOLERANCE} points)", rate_text(models.vsr), near))
     return claims
 
-# %% ../nbs/51_variants.ipynb #dfa22c42
+# %% ../nbs/51_variants.ipynb #f8e5e9bb
+def plan_transfer(setting: Setting, data: str) -> list[Measurement]:
+    "Each of the setting's `architectures`, at the middle σ and at any low one."
+    jobs, low = plan_architectures(setting, data), low_sigma(setting.sigmas)
+    return jobs + [replace(job, parameters={"sigma": low}) for job in jobs if low]
+
+
 def transfer_outcomes(results: Results) -> pd.DataFrame:
     "Every model against the threshold of every net, which is named in `calibration`."
     points, parts = results.points("transfer"), []
-    for (dataset, net), tau in _thresholds(points, results).items():
-        own = points[points.dataset == dataset].assign(calibration=net)
+    for (dataset, sigma, net), tau in _thresholds(points, results).items():
+        own = points[(points.dataset == dataset) & (points.sigma == sigma)].assign(calibration=net)
         benign = own[own.scheme == "benign"]
         parts += [judged(own[own.scheme.isin(WATERMARKS)], tau), benign.assign(fpr=benign.pp > tau)]
     return pd.concat(parts, ignore_index=True)
@@ -165,10 +172,10 @@ def transfer_outcomes(results: Results) -> pd.DataFrame:
 
 def show_transfer(results: Results) -> Figure:
     "VSR, WCA and FPR for each pair of nets."
-    groups = list(transfer_outcomes(results).groupby("dataset"))
+    groups = list(transfer_outcomes(results).groupby(["dataset", "sigma"]))
     figure, axes = panels(len(groups), 3, height=3.3, sharey="row")
     figure.set_figwidth(11)
-    for row, (dataset, points) in zip(axes, groups, strict=True):
+    for row, ((dataset, sigma), points) in zip(axes, groups, strict=True):
         for ax, column in zip(row, ("vsr", "wca", "fpr"), strict=True):
             cells = points.dropna(subset=column).groupby(["calibration", "variant"])[column]
             text = cells.agg(lambda x: rate_text(x).partition(",")[0].replace(" ", "\n")).unstack()
@@ -177,7 +184,7 @@ def show_transfer(results: Results) -> Figure:
                 share, vmin=0, vmax=100, cmap="Blues", annot=text, fmt="", annot_kws={"size": 8}, cbar=False, ax=ax
             )
             ax.set(
-                title=f"{dataset}: {column.upper()}, %",
+                title=f"{dataset}, σ = {sigma:g}: {column.upper()}, %",
                 xlabel="the suspect's net",
                 ylabel="the benign models' net" * (column == "vsr"),
             )
@@ -186,28 +193,18 @@ def show_transfer(results: Results) -> Figure:
 
 
 def transfer_claims(results: Results) -> list[Claim]:
-    "The paper's claim that the owner need not know the suspect's net."
+    "That the owner need not know the suspect's net: a rate is about what the threshold of that net itself gives."
     claims: list[Claim] = []
-    for dataset, points in transfer_outcomes(results).groupby("dataset"):
-        for column, claim in {
-            "vsr": "Another net is caught as often",
-            "fpr": "Another net is accused as rarely",
-        }.items():
-            own = points.dropna(subset=column)
-            same, other = (
-                own[pick].groupby("model")[column].mean()
-                for pick in (own.calibration == own.variant, own.calibration != own.variant)
-            )
-            pairs = own[own.calibration != own.variant].groupby(["calibration", "variant"])[column].mean()
-            if len(pairs):
-                worst = 100 * (pairs.min() if column == "vsr" else pairs.max())
-                found = f"same net {mean_text(same)}; another {mean_text(other)}; the worst pair {worst:.0f}"
-                claims.append(
-                    (
-                        dataset,
-                        f"{claim} (every pair within {TOLERANCE} points)",
-                        found,
-                        abs(worst - 100 * same.mean()) <= TOLERANCE,
-                    )
-                )
+    for (dataset, sigma), points in transfer_outcomes(results).groupby(["dataset", "sigma"]):
+        for column, claim, harm in [("vsr", "caught as often", -100), ("fpr", "accused as rarely", 100)]:
+            own = points.dropna(subset=column).astype({column: float})
+            same, other = own[own.calibration == own.variant], own[own.calibration != own.variant]
+            if len(other):
+                pairs = other.groupby(["calibration", "variant"])[column].mean()
+                worst = max(0, (harm * pairs.sub(same.groupby("variant")[column].mean(), level="variant")).max())
+                rest = mean_text(other.groupby("model")[column].mean())
+                found = f"at σ = {sigma:g}: same net {rate_text(same[column])}; another {rest}"
+                agrees = worst <= TOLERANCE if column == "fpr" or own.vsr.any() else None
+                claim = f"Another net is {claim} (every pair within {TOLERANCE} points)"
+                claims.append((dataset, claim, f"{found}; the worst pair is {worst:.0f} points off", agrees))
     return claims
