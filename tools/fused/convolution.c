@@ -1,0 +1,91 @@
+/* One convolution with its bias, 2x2 max pool and ReLU, forward and backward, in float32.
+ *
+ * fused.py compiles this file once per layer, with SIDE, CI, CO, K, PAD, POOL and RELU defined.
+ * Images are square and channels-last. Channels are padded with zeros to a multiple of 16, unless they are three.
+ *
+ * A first layer multiplies unfolded patches. The others are 3x3 and use Winograd's F(4x4, 3x3), which needs a quarter
+ * of the multiplications. Behind a pool, at most one output in four has a gradient, and most backward passes visit
+ * only those. Scratch space is static: one thread at a time.
+ */
+#include "vectors.h"
+
+#define FIRST (CI == 3)
+#define XC (FIRST ? 3 : UP(CI, 16))  /* stored channels of the input and of the output */
+#define YC UP(CO, 16)
+#define WIDE (SIDE + 2 * PAD)
+#define OUT (WIDE - K + 1)           /* side of the convolution's output, and of the layer's */
+#define YS (POOL ? OUT / 2 : OUT)
+
+INLINE vec where(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
+
+/* Products of matrices. B and C come in panels of 16 columns; each argument pair is a step down and a step across. */
+
+INLINE void block(long rows, long depth, const float *a, long a_down, long a_across, const float *b, long b_down,
+                  float *c, long c_down, int add) {
+    vec sum[6][2];
+    UNROLLED(r, rows) UNROLLED(h, 2) sum[r][h] = add ? AT(c + r * c_down + 8 * h) : ZERO;
+    _Pragma("GCC unroll 4") FOR(k, depth) {
+        vec left = AT(b + k * b_down), right = AT(b + k * b_down + 8);
+        UNROLLED(r, rows) {
+            sum[r][0] += a[r * a_down + k * a_across] * left;
+            sum[r][1] += a[r * a_down + k * a_across] * right;
+        }
+    }
+    UNROLLED(r, rows) UNROLLED(h, 2) AT(c + r * c_down + 8 * h) = sum[r][h];
+}
+
+INLINE void multiply(long rows, long columns, long depth, const float *a, long a_down, long a_across, const float *b,
+                     long b_down, long b_panel, float *c, long c_down, long c_panel, int add) {
+    long sixes = rows - (long[]){0, 8, 4}[rows % 6 / 2]; /* an even number of rows, in sixes and then fours */
+    FOR(p, columns / 16) {
+        const float *bp = b + p * b_panel;
+        float *cp = c + p * c_panel;
+        for (long r = 0; r < sixes; r += 6)
+            block(6, depth, a + r * a_down, a_down, a_across, bp, b_down, cp + r * c_down, c_down, add);
+        for (long r = sixes; r < rows; r += 4)
+            block(4, depth, a + r * a_down, a_down, a_across, bp, b_down, cp + r * c_down, c_down, add);
+    }
+}
+
+/* From a 2x2 square of the convolution's output to the layer's output at index `at`, and back. */
+
+INLINE long square(long image, long row, long column) {
+    return ((image * YS + (POOL ? row : 2 * row)) * YS + (POOL ? column : 2 * column)) * YC;
+}
+
+INLINE vec relu(vec z) { return RELU ? (vec)((z > 0) & (mask)z) : z; }
+
+INLINE void finish(vec z[4], vec bias, float *y, signed char *winner, long at) {
+    if (POOL) {
+        mask upper = z[1] > z[0], lower = z[3] > z[2];
+        vec top = where(upper, z[1], z[0]), bottom = where(lower, z[3], z[2]);
+        mask second = bottom > top;
+        AT(y + at) = relu(where(second, bottom, top) + bias);
+        *(bytes *)(winner + at) = __builtin_convertvector((second & (2 - lower)) | (~second & -upper), bytes);
+    } else
+        UNROLLED(q, 4) AT(y + at + (q / 2 * YS + q % 2) * YC) = relu(z[q] + bias);
+}
+
+INLINE vec gradient(const float *y, const float *dy, long at) {
+    return RELU ? (vec)((AT(y + at) > 0) & (mask)AT(dy + at)) : AT(dy + at);
+}
+
+INLINE void spread(vec dz[4], const float *y, const signed char *winner, const float *dy, long at) {
+    if (POOL) {
+        mask won = __builtin_convertvector(*(bytes *)(winner + at), mask);
+        UNROLLED(q, 4) dz[q] = (vec)((won == (int)q) & (mask)gradient(y, dy, at));
+    } else
+        UNROLLED(q, 4) dz[q] = gradient(y, dy, at + (q / 2 * YS + q % 2) * YC);
+}
+
+static void bias_gradient(long n, const float *y, const float *dy, float *db) {
+    vec sum[YC / 8] = {0};
+    FOR(p, n * YS * YS) UNROLLED(c, YC / 8) sum[c] += gradient(y, dy, p * YC + 8 * c);
+    FOR(c, YC / 8) AT(db + 8 * c) += sum[c];
+}
+
+#if FIRST
+#include "patches.h"
+#else
+#include "winograd.h"
+#endif
