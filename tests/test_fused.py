@@ -11,12 +11,15 @@ import torch
 import torch.nn.functional as F
 from toys import save_npz
 
+from certdw.cache import Cache
 from certdw.data import Dataset, load
 from certdw.engine import data_name, missing_rows
 from certdw.grid import Grid
 from certdw.models import build
 from certdw.scoring import plan
+from certdw.studies import Study
 from certdw.training import seeded
+from certdw.variants import plan_causes
 
 FOLDER = Path(__file__).resolve().parents[1] / "tools/fused"
 PROFILE = """[tiny]
@@ -29,6 +32,7 @@ independent_models = 1
 watermarked_models = 1
 draws = 8
 architecture = {net}
+architectures = vgg
 precision = float32
 epochs = 1
 batch_size = 20
@@ -69,11 +73,11 @@ def test_outputs_and_gradients_are_those_of_torch(architecture, n_images, monkey
     assert {name: gap for name in expected if not (gap := distance(found[name], expected[name])) < 1e-3} == {}
 
 
-def fill(folder, net):
+def fill(folder, net, *flags):
     images, labels = np.random.default_rng(0).integers(256, size=(100, 32, 32, 3), dtype=np.uint8), np.arange(100) % 2
     save_npz(folder / "noise.npz", Dataset(images[:60], labels[:60], images[60:], labels[60:], ("a", "b")))
     (folder / "settings.ini").write_text(PROFILE.format(net=net))
-    command = [sys.executable, FOLDER / "fill.py", "--profile", "tiny", "--out", "run", "--workers", "1"]
+    command = [sys.executable, FOLDER / "fill.py", "--profile", "tiny", "--out", "run", "--workers", "1", *flags]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True)
 
 
@@ -89,6 +93,19 @@ def test_the_tool_leaves_the_grid_nothing_to_train_and_takes_the_same_steps(tmp_
     for name, expected in job.train(data).state_dict().items():
         # Adam moves a weight by about 0.001 a step, so other batches or dropout would show.
         assert np.abs(stored[name] - expected.numpy()).mean() < 2e-5, name
+
+
+def test_the_tool_leaves_the_study_of_causes_nothing_to_train(tmp_path):
+    done = fill(tmp_path, "strided", "--study", "causes", "--dataset", "noise")
+    assert done.returncode == 0, done.stderr
+    study, data = (
+        Study("causes", Grid("tiny", tmp_path / "run", tmp_path / "settings.ini")),
+        load(tmp_path / "noise.npz"),
+    )
+    cache = Cache(tmp_path / "nothing", study.results.path("causes"))
+    jobs = plan_causes(study.settings()[0], data_name(data))
+    assert {job.model.recipe.architecture for job in jobs} == {"strided", "vgg"}
+    assert not any(missing_rows(job, cache) for job in jobs)
 
 
 def test_the_tool_refuses_another_net(tmp_path):

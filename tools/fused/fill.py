@@ -15,7 +15,11 @@ from certdw.grid import Grid
 from certdw.profiles import Setting
 from certdw.scoring import PaperJob, plan
 from certdw.storage import InputError, require
-from certdw.training import device, resolve_precision
+from certdw.studies import Measurement, Study
+from certdw.training import Recipe, device, resolve_precision
+from certdw.variants import plan_causes
+
+NETS = ("vgg", "stn")
 
 
 class FusedJob(PaperJob):
@@ -28,34 +32,58 @@ class FusedJob(PaperJob):
         return super().score(data, fused.fuse(model), row_ids)
 
 
-def check(setting: Setting, data: Dataset) -> None:
+class FusedMeasurement(Measurement):
+    "A study's job with the same name and rows."
+
+    def train(self, data: Dataset) -> nn.Module:
+        check(self.setting.dataset, self.model.recipe, data)
+        return fused.train(self.model, data)
+
+    def score(self, data: Dataset, model: nn.Module, row_ids: list[str]) -> list[Row]:
+        check(self.setting.dataset, self.model.recipe, data)
+        return super().score(data, fused.fuse(model), row_ids)
+
+
+def check(dataset: str, recipe: Recipe, data: Dataset) -> None:
     for holds, need in [
-        (setting.recipe.architecture in ("vgg", "stn"), "the net vgg or stn"),
+        (recipe.architecture in NETS, "the net vgg or stn"),
         (data.shape == (32, 32, 3), "colour images of 32×32"),
         (device().type == "cpu" and torch.cpu.get_capabilities().get("avx2"), "a processor with AVX2, and no GPU"),
-        (resolve_precision(setting.recipe.precision) == "float32", "training in float32"),
+        (resolve_precision(recipe.precision) == "float32", "training in float32"),
         (shutil.which("gcc"), "gcc"),
     ]:
-        require(holds, f"{setting.dataset}: the fused layers need {need}; use certdw grid")
+        require(holds, f"{dataset}: the fused layers need {need}; use certdw grid")
 
 
-def fill(grid: Grid) -> None:
-    settings = grid.chosen()
-    for setting in settings:
+def fill(grid: Grid, datasets: list[str]) -> None:
+    for setting in grid.chosen(datasets):
         data = load(grid.source(setting))
-        check(setting, data)
+        check(setting.dataset, setting.recipe, data)
         jobs = [FusedJob(**vars(job)) for job in plan(setting, data_name(data))]
-        others = [other.dataset for other in settings if other is not setting]
+        others = [other.dataset for other in grid.chosen() if other.dataset != setting.dataset]
         fill_table(grid.folder / "scores.csv", jobs, data, grid.open_cache(), others, workers=grid.workers)
+
+
+def fused_causes(setting: Setting, data: str) -> list[Measurement]:
+    "The study of causes. Its other nets are left to torch."
+    jobs = plan_causes(setting, data)
+    return [FusedMeasurement(**vars(job)) if job.model.recipe.architecture in NETS else job for job in jobs]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, epilog="The flags are those of certdw grid.")
     parser.add_argument("--profile", default="slice")
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--study", choices=["causes"])
+    parser.add_argument("--dataset", action="append", default=[])
     for flag in ("--data", "--out", "--settings", "--cache"):
         parser.add_argument(flag)
+    flags = vars(parser.parse_args())
+    study, datasets = flags.pop("study"), flags.pop("dataset")
     try:
-        fill(Grid(**vars(parser.parse_args())))
+        if study:
+            Study(study, Grid(**flags), " ".join(datasets)).measure(study, fused_causes)
+        else:
+            fill(Grid(**flags), datasets)
     except InputError as error:
         sys.exit(str(error))
