@@ -18,7 +18,7 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from . import cost, false_positives, features, perturbations, regions, shifts, survival, variants
+from . import cost, false_positives, features, own_nets, perturbations, regions, shifts, survival, variants
 from .ablations import ABLATIONS
 from .gratings import LEVEL
 from .plots import PALETTE, new_axes, save_figure
@@ -141,6 +141,7 @@ def _reproduction(results: Results) -> Figure:
 
 FIGURES: dict[str, tuple[str, Callable[[Results], Any]]] = {
     "reproduction": ("scores", _reproduction),
+    "own-nets": ("slice", own_nets.show_nets),
     "witness-thieves": ("witness", lambda results: show_thieves(read_scores(results.path("witness")))),
     "witness-rate": ("witness", lambda results: show_rates(read_scores(results.path("witness"))).figure),
     "noise": ("noise", perturbations.show_noise),

@@ -50,9 +50,8 @@ class Results:
     alpha: float = 0.05
 
     def path(self, table: str) -> Path:
-        return (
-            self.folder / f"{table}.csv" if table in ("scores", "witness") else self.folder / "studies" / f"{table}.csv"
-        )
+        own = {"scores": "scores.csv", "witness": "witness.csv", "slice": "slice/scores.csv"}
+        return self.folder / own.get(table, f"studies/{table}.csv")
 
     @cached_property
     def scores(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pytest
 
 from certdw.figures import FIGURES
 from certdw.profiles import load_profile
-from certdw.reproduction import headline
+from certdw.reproduction import headline, reproduction_claims
 from certdw.results import Results
 from certdw.summary import summarise
 
@@ -21,25 +21,36 @@ def summary():
     return summarise(RESULTS.scores)
 
 
-@pytest.mark.parametrize("setting", load_profile("cpu").values(), ids=lambda setting: setting.dataset)
-def test_the_reference_run_has_every_model_and_notebook_of_its_profile(setting):
+@pytest.mark.parametrize("dataset", ["cifar10", "gtsrb"])
+@pytest.mark.parametrize(("profile", "folder"), [("cpu", ""), ("slice", "slice")])
+def test_a_run_has_every_model_and_notebook_of_its_profile(profile, folder, dataset):
+    setting, run = load_profile(profile)[dataset], Results(RESULTS.folder / folder)
     wanted = {"benign": setting.benign_models, "independent": setting.independent_models}
     wanted |= dict.fromkeys(setting.schemes, setting.watermarked_models)
     for sigma in setting.sigmas:
-        cell = RESULTS.scores.query("dataset == @setting.dataset and sigma == @sigma")
+        cell = run.scores.query("dataset == @dataset and sigma == @sigma")
         assert cell.groupby("scheme").model.nunique().to_dict() == wanted
-        notebook = ROOT / f"results/notebooks/{setting.dataset}-sigma-{sigma:g}.ipynb"
-        assert f"τ = {RESULTS.tau(setting.dataset, sigma):.3f}" in str(nbformat.read(notebook, 4))
+        notebook = run.folder / f"notebooks/{dataset}-sigma-{sigma:g}.ipynb"
+        assert f"τ = {run.tau(dataset, sigma):.3f}" in str(nbformat.read(notebook, 4))
 
 
-def test_the_summary_is_that_of_the_scores(summary):
-    pd.testing.assert_frame_equal(pd.read_csv(ROOT / "results/summary.csv"), summary, check_dtype=False, atol=0.011)
+@pytest.mark.parametrize("folder", ["results", "results/slice"])
+def test_the_summary_is_that_of_the_scores(folder):
+    stored, computed = pd.read_csv(ROOT / folder / "summary.csv"), summarise(Results(ROOT / folder).scores)
+    pd.testing.assert_frame_equal(stored, computed, check_dtype=False, atol=0.011)
 
 
 def test_the_readme_and_the_chapter_have_the_current_headline(summary):
     assert headline(summary) in (ROOT / "README.md").read_text(encoding="utf-8")
     last = nbformat.read(ROOT / "nbs/39_reproduction.ipynb", 4).cells[-1]
     assert last.outputs[0].data["text/markdown"] == headline(summary)
+
+
+def test_the_readme_has_the_current_counts_of_the_slice():
+    claims = reproduction_claims(summarise(Results(RESULTS.folder / "slice").scores))
+    near = {dataset: found for dataset, claim, found, _ in claims if claim.startswith("The VSR is the paper's")}
+    readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
+    assert f"{near['cifar10']} cells on CIFAR-10" in readme and f"{near['gtsrb']} on GTSRB" in readme
 
 
 def test_every_committed_table_has_its_figures():

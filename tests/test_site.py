@@ -105,7 +105,7 @@ def test_these_checks_find_a_broken_page(site, browser, tmp_path):
 
 
 def test_every_notebook_is_there_with_its_mathematics_and_without_its_directives(site, pages):
-    notebooks = [*ROOT.glob("nbs/*.ipynb"), *ROOT.glob("results/notebooks/*.ipynb")]
+    notebooks = [*ROOT.glob("nbs/*.ipynb"), *ROOT.glob("results/**/notebooks/*.ipynb")]
     assert {site / path.relative_to(ROOT).with_suffix(".html") for path in notebooks} <= pages.keys()
     assert not [path.name for path, page in pages.items() if re.search(r"#\| *(export|hide|default_exp)", page["text"])]
     theorems = pages[site / "nbs/15_theorems.html"]

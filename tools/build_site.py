@@ -31,7 +31,7 @@ def gather(source: Path) -> None:
 
     chapters = sorted(ROOT.glob("nbs/*.ipynb"))
     linked = [ROOT / f"nbs/experiments/{name}.ipynb" for name in ("experiment", "witness")]
-    for path in [*chapters, *linked, *ROOT.glob("results/notebooks/*.ipynb")]:
+    for path in [*chapters, *linked, *ROOT.glob("results/**/notebooks/*.ipynb")]:
         copy = source / path.relative_to(ROOT)
         copy.parent.mkdir(parents=True, exist_ok=True)
         nbformat.write(for_readers(path), copy)

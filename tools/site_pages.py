@@ -33,6 +33,7 @@ def for_readers(path: Path) -> nbformat.NotebookNode:
         cells.append(cell)
     if found := re.fullmatch(r"(.+)-sigma-(.+)|witness-(.+)", path.stem):
         title = f"The witness scheme on {found[3]}" if found[3] else f"{found[1]} at σ = {found[2]}"
+        title += ", with the paper's net" * (path.parts[-3] == "slice")
         cells[0].source = f"# {title}\n" + cells[0].source.partition("\n")[2]
     notebook.cells = cells
     notebook.metadata.language_info = {"name": "python", "pygments_lexer": "python"}
