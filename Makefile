@@ -57,10 +57,10 @@ book: export
 
 lab: install
 	$(BIN)/pip install --quiet --editable ".[lab]"
-	$(BIN)/jupyter lab --LabApp.default_url=/lab/tree/nbs/00_index.ipynb $(if $(filter 0,$(shell id -u)),--allow-root)
+	$(BIN)/jupyter lab --LabApp.default_url=/lab/tree/nbs/index.ipynb $(if $(filter 0,$(shell id -u)),--allow-root)
 
 figures: install
-	$(BIN)/python -c "from certdw.figures import redraw; print(*redraw())"
+	$(BIN)/python -c "from certdw.analysis.figures import redraw; print(*redraw())"
 
 demo-seeds: install
 	$(BIN)/python -c "from certdw.demo import play_seeds; play_seeds()"

@@ -5,8 +5,8 @@ import pytest
 from toys import toy_data
 
 from certdw import cli
-from certdw.keys import save_key
-from certdw.marking import Options, mark_dataset
+from certdw.method.keys import save_key
+from certdw.protect.marking import Options, mark_dataset
 
 
 @pytest.fixture(autouse=True)

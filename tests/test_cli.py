@@ -7,9 +7,9 @@ import pytest
 import torch
 from toys import Net, files_in, save_folder, save_npz, toy_data
 
-from certdw import owner
-from certdw.classifiers import to_onnx
-from certdw.keys import commitment, load_key
+from certdw.method.keys import commitment, load_key
+from certdw.nets.classifiers import to_onnx
+from certdw.protect import api
 
 MARK = "mark data.npz --out new.npz --key new.key"
 BAD = {
@@ -79,8 +79,8 @@ def inputs(tmp_path_factory):
     save_npz(here / "tiny.npz", toy_data(50, 20))
     save_npz(here / "two-grey.npz", toy_data(n_classes=2), x_train=data.x_train[..., 0], x_test=data.x_test[..., 0])
     save_folder(here / "folder", n=20)
-    owner.mark(here / "data.npz", here / "release.npz", here / "owner.key")
-    owner.mark(here / "data.npz", here / "paper.npz", here / "paper.key", scheme="badnets")
+    api.mark(here / "data.npz", here / "release.npz", here / "owner.key")
+    api.mark(here / "data.npz", here / "paper.npz", here / "paper.key", scheme="badnets")
     broken = Net()
     broken.levels[3] = np.nan
     (here / "net.onnx").write_bytes(to_onnx(Net(), example))

@@ -11,15 +11,15 @@ import torch
 import torch.nn.functional as F
 from toys import save_npz
 
-from certdw.cache import Cache
-from certdw.data import Dataset, load
-from certdw.engine import data_name, missing_rows
-from certdw.grid import Grid
-from certdw.models import build
-from certdw.scoring import plan
-from certdw.studies import Study
-from certdw.training import seeded
-from certdw.variants import plan_causes
+from certdw.analysis.recipe_studies import plan_causes
+from certdw.datasets.data import Dataset, load
+from certdw.experiments.cache import Cache
+from certdw.experiments.engine import data_name, missing_rows
+from certdw.experiments.grid import Grid
+from certdw.experiments.scoring import plan
+from certdw.experiments.studies import Study
+from certdw.nets.models import build
+from certdw.nets.training import seeded
 
 FOLDER = Path(__file__).resolve().parents[1] / "tools/fused"
 PROFILE = """[tiny]

@@ -16,15 +16,15 @@ import pytest
 from distributed import Client
 from toys import CERTDW, save_npz, toy_data
 
-from certdw.cache import Cache, read_rows
-from certdw.data import load
-from certdw.engine import data_name
-from certdw.figures import redraw
-from certdw.grid import Grid, execute
-from certdw.profiles import load_profile, shipped
-from certdw.scoring import plan
-from certdw.storage import InputError
-from certdw.summary import read_scores
+from certdw.analysis.figures import redraw
+from certdw.core.storage import InputError
+from certdw.datasets.data import load
+from certdw.experiments.cache import Cache, read_rows
+from certdw.experiments.engine import data_name
+from certdw.experiments.grid import Grid, execute
+from certdw.experiments.profiles import load_profile, shipped
+from certdw.experiments.scoring import plan
+from certdw.experiments.summary import read_scores
 
 DASK = str(Path(CERTDW).with_name("dask"))
 TINY = """[tiny]

@@ -6,9 +6,9 @@ import pytest
 from matplotlib.cbook import get_sample_data
 from PIL import Image, ImageOps, PngImagePlugin
 
-from certdw.gratings import Grating
-from certdw.images import TooLarge, read_image, survey
-from certdw.release import mark_file
+from certdw.datasets.images import TooLarge, read_image, survey
+from certdw.method.gratings import Grating
+from certdw.protect.release import mark_file
 
 PHOTO = Image.open(get_sample_data("grace_hopper.jpg")).resize((300, 280))
 SHAPE, STRIPES = (64, 64, 3), Grating("horizontal", 9, "grey", 0.05)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from toys import Net
 
-from certdw.classifiers import to_onnx
+from certdw.nets.classifiers import to_onnx
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import pytest
 from torchvision.datasets import cifar
 from toys import save_folder
 
-from certdw.data import load
+from certdw.datasets.data import load
 
 
 @pytest.fixture(autouse=True)

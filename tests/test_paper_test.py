@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from toys import function, toy_data
 
-from certdw.calibration import Calibration
-from certdw.marking import Options, mark_dataset
-from certdw.randomness import new_secret
-from certdw.report import as_html, as_json
-from certdw.verification import paper_test
-from certdw.watermarking import SCHEMES, make_watermark
+from certdw.core.randomness import new_secret
+from certdw.method.calibration import Calibration
+from certdw.method.verification import paper_test
+from certdw.method.watermarking import SCHEMES, make_watermark
+from certdw.protect.marking import Options, mark_dataset
+from certdw.protect.report import as_html, as_json
 
 honest = function()
 

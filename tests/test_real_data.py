@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from toys import files_in, save_npz
 
-from certdw.catalogs import read_catalog
-from certdw.data import load
-from certdw.keys import load_key
+from certdw.datasets.data import load
+from certdw.datasets.folders import read_catalog
+from certdw.method.keys import load_key
 
 
 @pytest.mark.parametrize("layout", ["official", "kaggle"])

@@ -6,11 +6,11 @@ import nbformat
 import pandas as pd
 import pytest
 
-from certdw.figures import FIGURES
-from certdw.profiles import load_profile
-from certdw.reproduction import headline, reproduction_claims
-from certdw.results import Results
-from certdw.summary import summarise
+from certdw.analysis.figures import FIGURES
+from certdw.analysis.reproduction import headline, reproduction_claims
+from certdw.experiments.profiles import load_profile
+from certdw.experiments.results import Results
+from certdw.experiments.summary import summarise
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = Results(ROOT / "results")
@@ -42,7 +42,7 @@ def test_the_summary_is_that_of_the_scores(folder):
 
 def test_the_readme_and_the_chapter_have_the_current_headline(summary):
     assert headline(summary) in (ROOT / "README.md").read_text(encoding="utf-8")
-    last = nbformat.read(ROOT / "nbs/39_reproduction.ipynb", 4).cells[-1]
+    last = nbformat.read(ROOT / "nbs/4_results/01_reproduction.ipynb", 4).cells[-1]
     assert last.outputs[0].data["text/markdown"] == headline(summary)
 
 

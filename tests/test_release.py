@@ -9,10 +9,10 @@ import pytest
 from PIL import Image
 from toys import files_in, save_folder, save_npz, toy_data
 
-from certdw import owner
-from certdw.catalogs import read_catalog
-from certdw.data import load
-from certdw.keys import commitment, load_key
+from certdw.datasets.data import load
+from certdw.datasets.folders import read_catalog
+from certdw.method.keys import commitment, load_key
+from certdw.protect import api
 
 
 def changes(original="data", release="release"):
@@ -37,7 +37,7 @@ def test_a_folder_keeps_its_names_bytes_and_one_time(certdw):
 
 def test_queries_are_in_no_training_set_without_a_test_split():
     save_folder("data", n=1000, side=8)
-    owner.mark("data", "release", "owner.key", scheme="hardened", seed=0)
+    api.mark("data", "release", "owner.key", scheme="hardened", seed=0)
     key, original = load_key("owner.key"), load("data")
     trained_on = np.concatenate([load("release").x_train, original.x_train, original.x_test[key.reserved]])
     assert not {image.tobytes() for image in key.queries} & {image.tobytes() for image in trained_on}
@@ -48,7 +48,7 @@ def test_queries_are_in_no_training_set_without_a_test_split():
 )
 def test_a_moved_file_is_named_like_its_new_neighbours(name, pattern):
     save_folder("data", name)
-    owner.mark("data", "release", "owner.key", seed=0)
+    api.mark("data", "release", "owner.key", seed=0)
     assert len(changes()) == 32 and all(re.fullmatch(pattern + name[-4:], path) for path in files_in("release"))
 
 
@@ -56,7 +56,7 @@ def test_a_moved_file_is_named_like_its_new_neighbours(name, pattern):
 def test_the_test_tree_is_untouched(test):
     save_folder("data", "Train/{label}/{i}.png")
     save_folder("data", test + "/{label}/{i}.png", n=50)
-    owner.mark("data", "release", "owner.key", seed=0)
+    api.mark("data", "release", "owner.key", seed=0)
     assert all(path.startswith("Train/") for path in changes()) and len(load_key("owner.key").queries) == 50
 
 
@@ -73,7 +73,7 @@ def test_stray_hidden_and_unreadable_files(caplog, key_file):
         Path("data", path).write_text("not an image")
     key_file.rename("data/old-key.bin")
     Path("data/kind3/cut.png").write_bytes(Path("data/kind0/0.png").read_bytes()[:200])
-    owner.mark("data", "release", "new.key", seed=0)
+    api.mark("data", "release", "new.key", seed=0)
     others = {path for path in files_in("release") if not re.fullmatch(r"kind\d/\d+\.png", path)}
     assert others == {"README.md", "kind0/notes.txt", "kind1/broken.jpg", "kind3/cut.png"}
     assert all(name in caplog.text for name in ("broken.jpg: unreadable", "cut.png: unreadable", "old-key.bin"))
@@ -83,7 +83,7 @@ def test_mixed_sizes_and_grey_files_among_colour_ones():
     for i, path in enumerate(save_folder("data")):
         image = Image.open(Path("data", path)).resize((40 + i % 50, 90 - i % 40), Image.NEAREST)
         image.convert("L" if i % 5 == 0 else "RGB").save(Path("data", path))
-    owner.mark("data", "release", "owner.key", seed=0)
+    api.mark("data", "release", "owner.key", seed=0)
     for path in changes():
         after, before = Image.open(Path("release", path)), Image.open(next(Path("data").rglob(Path(path).name)))
         assert after.size == before.size and after.mode == before.mode == "RGB"
@@ -102,7 +102,7 @@ def test_an_npz_keeps_its_arrays_shapes_and_label_values():
     data = toy_data()
     labels = {"y_train": (10 * data.y_train[:, None] + 5).astype(np.uint8), "y_test": 10 * data.y_test + 5}
     save_npz("data.npz", x_train=data.x_train[..., 0], x_test=data.x_test[..., 0], extra=np.arange(3), **labels)
-    owner.mark("data.npz", "release.npz", "owner.key", seed=0)
+    api.mark("data.npz", "release.npz", "owner.key", seed=0)
     before, after = np.load("data.npz"), np.load("release.npz")
     assert all((after[name].dtype, after[name].shape) == (before[name].dtype, before[name].shape) for name in before)
     changed = (before["x_train"] != after["x_train"]).any(axis=(1, 2))
@@ -115,12 +115,12 @@ def test_an_npz_keeps_its_arrays_shapes_and_label_values():
 def test_a_killed_run_leaves_no_release_without_its_key(step, left):
     save_folder("data")
     script = f"""
-import os, certdw.marking as marking, certdw.release as release
+import os, certdw.protect.marking as marking, certdw.protect.release as release
 setattr({{"with_change": release, "save_key": marking, "replace": os}}["{step}"], "{step}", lambda *_: os._exit(9))
 marking.write_marked("data", "release", "owner.key", marking.Options())"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == 9
     assert sorted(name for name in os.listdir() if not name.startswith(".")) == ["data", *left]
-    owner.mark("data", "release", "second.key")
+    api.mark("data", "release", "second.key")
     assert sorted(os.listdir()) == ["data", *left, "release", "second.key"]
 
 

@@ -9,7 +9,7 @@ import pytest
 import tenacity
 from toys import function
 
-from certdw.witness import n_witness_queries
+from certdw.method.witness import n_witness_queries
 
 
 class Handler(BaseHTTPRequestHandler):

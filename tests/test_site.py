@@ -11,13 +11,14 @@ from urllib.request import url2pathname
 
 import numpy as np
 import pytest
+from book import chapters
 from playwright.sync_api import expect, sync_playwright
 
-from certdw.calibration import threshold
+from certdw.analysis.regions import needed_wr
 from certdw.cli import app
-from certdw.regions import needed_wr
-from certdw.results import judged, own_votes
-from certdw.summary import read_scores
+from certdw.experiments.results import judged, own_votes
+from certdw.experiments.summary import read_scores
+from certdw.method.calibration import threshold
 
 ROOT = Path(__file__).resolve().parents[1]
 PHONE = {"width": 375, "height": 740}
@@ -105,16 +106,18 @@ def test_these_checks_find_a_broken_page(site, browser, tmp_path):
 
 
 def test_every_notebook_is_there_with_its_mathematics_and_without_its_directives(site, pages):
-    notebooks = [*ROOT.glob("nbs/*.ipynb"), *ROOT.glob("results/**/notebooks/*.ipynb")]
+    notebooks = [*chapters(), *ROOT.glob("results/**/notebooks/*.ipynb")]
     assert {site / path.relative_to(ROOT).with_suffix(".html") for path in notebooks} <= pages.keys()
     assert not [path.name for path, page in pages.items() if re.search(r"#\| *(export|hide|default_exp)", page["text"])]
-    theorems = pages[site / "nbs/15_theorems.html"]
+    theorems = pages[site / "nbs/2_method/05_theorems.html"]
     assert theorems["formulas"] > 50 and "import matplotlib" not in theorems["text"]  # that import is in a hidden cell
     assert "measured 0." in theorems["text"]
 
 
 def test_the_reference_comes_from_the_code(site, pages):
-    assert {"certdw.smoothing.vote_counts", "certdw.theorems.fpr_bound"} <= set(pages[site / "api.html"]["ids"])
+    assert {"certdw.method.smoothing.vote_counts", "certdw.method.theorems.fpr_bound"} <= set(
+        pages[site / "api.html"]["ids"]
+    )
     commands = pages[site / "commands.html"]
     assert {command.callback.__name__ for command in app.registered_commands} <= set(commands["ids"])
     assert "--dry-run" in commands["text"]
@@ -123,7 +126,7 @@ def test_the_reference_comes_from_the_code(site, pages):
 def test_search_works_offline(site, browser):
     page = browser.new_page()
     page.goto(f"{(site / 'search.html').as_uri()}?q=Clopper")
-    expect(page.locator("#search-results a[href*='15_theorems']").first).to_be_visible(timeout=60_000)
+    expect(page.locator("#search-results a[href*='05_theorems']").first).to_be_visible(timeout=60_000)
 
 
 def test_the_interactive_page_has_the_numbers_of_the_package(site, browser):

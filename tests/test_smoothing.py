@@ -3,10 +3,10 @@ import pytest
 import torch
 from torch import nn
 
-from certdw.classifiers import as_labels, from_torch
-from certdw.models import ARCHITECTURES, PRETRAINED, build
-from certdw.smoothing import Gaussian, Uniform, through, vote_counts
-from certdw.storage import InputError
+from certdw.core.storage import InputError
+from certdw.method.smoothing import Gaussian, Uniform, through, vote_counts
+from certdw.nets.classifiers import as_labels, from_torch
+from certdw.nets.models import ARCHITECTURES, PRETRAINED, build
 
 IMAGES = np.random.default_rng(0).random((3, 3, 32, 32), np.float32)
 

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import binom, norm
 
-from certdw.calibration import rho, threshold, threshold_rank, threshold_v
-from certdw.smoothing import Gaussian, vote_counts
-from certdw.storage import InputError
-from certdw.theorems import certified_radius, exact_fpr_bound, fpr_bound, random_target_fpr_bound, wr_lower_bound
+from certdw.core.storage import InputError
+from certdw.method.calibration import rho, threshold, threshold_rank, threshold_v
+from certdw.method.smoothing import Gaussian, vote_counts
+from certdw.method.theorems import certified_radius, exact_fpr_bound, fpr_bound, random_target_fpr_bound, wr_lower_bound
 
 seeded = settings(derandomize=True, max_examples=300, deadline=None, database=None)
 coarse = st.integers(0, 8).map(lambda n: n / 8)  # few values, so that ties are common

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from toys import function
 
-from certdw import cache, owner
-from certdw.keys import commitment, load_key
-from certdw.storage import InputError, read_arrays
-from certdw.summary import read_scores, summarise
+from certdw.core.storage import InputError, read_arrays
+from certdw.experiments import cache
+from certdw.experiments.summary import read_scores, summarise
+from certdw.method.keys import commitment, load_key
+from certdw.protect import api
 
 V1 = Path(__file__).parent / "fixtures/v1"
 
@@ -18,14 +19,14 @@ V1 = Path(__file__).parent / "fixtures/v1"
 def test_a_witness_key_of_version_1():
     key = load_key(V1 / "witness.key")
     assert commitment(key) == "aba406102eff7b547a74ec01a05527a8e663e298de87bfc758bb996f8c70e6ec"
-    assert owner.verify(function(key), V1 / "witness.key").p_value == pytest.approx(2e-8)
+    assert api.verify(function(key), V1 / "witness.key").p_value == pytest.approx(2e-8)
 
 
 def test_a_calibrated_key_of_version_1():
     key = load_key(V1 / "calibrated.key")
     assert commitment(key) == "367cc70810b73f8d2301ecaea7d31005429497f6212712e35017ca236e022eff"
     assert (key.watermark.target, key.random_targets, len(key.calibration.pp)) == (7, True, 30)
-    result = owner.verify(function(), V1 / "calibrated.key")
+    result = api.verify(function(), V1 / "calibrated.key")
     assert (result.verdict, result.tau, result.sigma) == ("not-shown", 0.33, 0.25)
 
 

@@ -9,16 +9,16 @@ import pytest
 from toys import save_npz
 
 from certdw import cli
-from certdw.attacks import ATTACKS
-from certdw.data import balanced, load
-from certdw.engine import connect
-from certdw.figures import FIGURES, redraw
-from certdw.grid import execute, study_names
-from certdw.profiles import load_profile, study_profile
-from certdw.results import Results
-from certdw.shifts import shift_claims
-from certdw.storage import InputError
-from certdw.survival import survival_table
+from certdw.analysis.attack_results import survival_table
+from certdw.analysis.attacks import ATTACKS
+from certdw.analysis.figures import FIGURES, redraw
+from certdw.analysis.shifts import shift_claims
+from certdw.core.storage import InputError
+from certdw.datasets.data import balanced, load
+from certdw.experiments.engine import connect
+from certdw.experiments.grid import execute, study_names
+from certdw.experiments.profiles import load_profile, study_profile
+from certdw.experiments.results import Results
 
 TINY = """[tiny]
 based_on = smoke

@@ -10,9 +10,9 @@ import torch
 import torch.nn.functional as F
 from toys import Net
 
-from certdw import owner
-from certdw.programs import Program
-from certdw.storage import InputError
+from certdw.core.storage import InputError
+from certdw.protect import api
+from certdw.protect.pt2 import Program
 
 
 class Behind(torch.nn.Module):
@@ -62,7 +62,7 @@ def test_a_file_is_asked_in_the_form_that_it_declares(certdw, key, key_file, pat
 
 def test_a_module_and_an_exported_program_in_memory(key):
     for suspect in (Net(key), torch.export.export(Net(key), (torch.rand(50, 3, 16, 16),))):
-        assert owner.verify(suspect, key, certify=False).verdict == "trained-on"
+        assert api.verify(suspect, key, certify=False).verdict == "trained-on"
 
 
 def test_a_function_that_prints_does_not_spoil_the_json(certdw, key_file):
@@ -82,9 +82,9 @@ def test_a_budget_is_never_exceeded(key):
         return Net(key)(torch.tensor(batch))
 
     with pytest.raises(InputError, match="the budget is 1000"):
-        owner.verify(suspect, key, budget=1000)
+        api.verify(suspect, key, budget=1000)
     assert not sent
-    result = owner.verify(suspect, key, budget=6000)
+    result = api.verify(suspect, key, budget=6000)
     assert (result.verdict, result.certified) == ("trained-on", False) and sum(sent) == result.queries <= 6000
 
 

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 from toys import function, toy_data
 
-from certdw.gratings import witness_target
-from certdw.marking import Options, mark_dataset
-from certdw.randomness import new_secret
-from certdw.report import as_html, as_json
-from certdw.storage import InputError
-from certdw.witness import exact_p_value, n_witness_queries, witness_radius, witness_test, worst_p_value
+from certdw.core.randomness import new_secret
+from certdw.core.storage import InputError
+from certdw.method.gratings import witness_target
+from certdw.method.witness import exact_p_value, n_witness_queries, witness_radius, witness_test, worst_p_value
+from certdw.protect.marking import Options, mark_dataset
+from certdw.protect.report import as_html, as_json
 
 
 def with_secret(key, seed):

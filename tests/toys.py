@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from certdw.data import Dataset
+from certdw.datasets.data import Dataset
 
 CERTDW = str(Path(sys.executable).with_name("certdw"))
 

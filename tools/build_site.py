@@ -8,11 +8,11 @@ import tempfile
 from pathlib import Path
 
 import nbformat
+from book import ROOT, chapters
 from site_pages import api_page, commands_page, explorer_data, for_readers
 
-from certdw.storage import InputError, needs, require
+from certdw.core.storage import InputError, needs, require
 
-ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = {"mathjax": "es5/tex-svg-full.js", "jstat": "dist/jstat.min.js"}
 IDEA = "![The owner marks a few images with secret labels, and later asks a suspect about marked images](idea.svg)"
 
@@ -29,9 +29,8 @@ def gather(source: Path) -> None:
         shutil.copy(folder / script, source / "_static")
         shutil.copy(folder / "LICENSE", source / "_static" / f"{package}-LICENSE.txt")
 
-    chapters = sorted(ROOT.glob("nbs/*.ipynb"))
     linked = [ROOT / f"nbs/experiments/{name}.ipynb" for name in ("experiment", "witness")]
-    for path in [*chapters, *linked, *ROOT.glob("results/**/notebooks/*.ipynb")]:
+    for path in [*chapters(), *linked, *ROOT.glob("results/**/notebooks/*.ipynb")]:
         copy = source / path.relative_to(ROOT)
         copy.parent.mkdir(parents=True, exist_ok=True)
         nbformat.write(for_readers(path), copy)
@@ -39,7 +38,7 @@ def gather(source: Path) -> None:
     title, opening, rest = (ROOT / "README.md").read_text(encoding="utf-8").split("\n\n", 2)
     contents = (ROOT / "site/contents.md").read_text(encoding="utf-8")
     made = {"index.md": "\n\n".join([title, opening, IDEA, rest, contents])}
-    made |= {"api.md": api_page(chapters), "commands.md": commands_page()}
+    made |= {"api.md": api_page(chapters()), "commands.md": commands_page()}
     made["_static/scores.js"] = explorer_data(ROOT / "results/scores.csv")
     for name, text in made.items():
         (source / name).write_text(text, encoding="utf-8")

@@ -6,11 +6,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parents[1]
+from book import FEWEST, ROOT
 
 
 def modules(root: Path) -> dict[str, bytes]:
-    return {path.name: path.read_bytes() for path in (root / "certdw").glob("*.py")}
+    return {path.relative_to(root).as_posix(): path.read_bytes() for path in (root / "certdw").rglob("*.py")}
 
 
 def main() -> None:
@@ -19,6 +19,8 @@ def main() -> None:
         shutil.copytree(ROOT / "nbs", Path(scratch, "nbs"))
         subprocess.run([Path(sys.executable).with_name("nbdev-export")], cwd=scratch, check=True)
         exported, committed = modules(Path(scratch)), modules(ROOT)
+    if len(exported) < FEWEST:
+        sys.exit(f"nbs/ exports only {len(exported)} modules")
     if stale := sorted(name for name in exported | committed if exported.get(name) != committed.get(name)):
         sys.exit(f"certdw/ differs from the export of nbs/ in {', '.join(stale)}: edit the notebook, then make export")
     print(f"certdw/ equals the export of nbs/ ({len(exported)} modules)")

@@ -8,10 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbformat
+from book import ROOT, chapters
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
-
-CHAPTERS = Path(__file__).resolve().parents[1] / "nbs"
 
 
 def save(notebook: nbformat.NotebookNode, path: Path) -> None:
@@ -30,20 +29,20 @@ def run(path: Path) -> bool:
     notebook, start = nbformat.read(path, 4), time.monotonic()
     options = {"record_timing": False, "coalesce_streams": True, "extra_arguments": ["--log-level=ERROR"]}
     try:
-        NotebookClient(notebook, resources={"metadata": {"path": CHAPTERS}}, **options).execute()
+        NotebookClient(notebook, resources={"metadata": {"path": path.parent}}, **options).execute()
     except CellExecutionError as error:
-        print(f"FAILED {path.name}\n", re.sub(r"\x1b\[[0-9;]*m", "", str(error)), flush=True)
+        print(f"FAILED {path.relative_to(ROOT)}\n", re.sub(r"\x1b\[[0-9;]*m", "", str(error)), flush=True)
         return False
     if "--save" in sys.argv:
         save(notebook, path)
-    print(f"ok     {path.name} ({time.monotonic() - start:.0f} s)", flush=True)
+    print(f"ok     {path.relative_to(ROOT)} ({time.monotonic() - start:.0f} s)", flush=True)
     return True
 
 
 def main() -> None:
     os.environ.update(TQDM_DISABLE="1", OMP_NUM_THREADS="1")
     wanted = [word for word in sys.argv[1:] if word != "--save"] or [""]
-    paths = [path for path in sorted(CHAPTERS.glob("*.ipynb")) if any(word in path.name for word in wanted)]
+    paths = [path for path in chapters() if any(word in path.relative_to(ROOT).as_posix() for word in wanted)]
     if not paths:
         sys.exit("no chapter matches")
     with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:

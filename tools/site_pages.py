@@ -6,12 +6,13 @@ from pathlib import Path
 
 import nbformat
 import typer
+from book import ROOT
 from matplotlib.colors import to_hex
 
 from certdw.cli import app
-from certdw.results import own_votes, style_of
-from certdw.summary import read_scores
-from certdw.theorems import wr_lower_bound
+from certdw.experiments.results import own_votes, style_of
+from certdw.experiments.summary import read_scores
+from certdw.method.theorems import wr_lower_bound
 
 DIRECTIVE = re.compile(r"^#\|.*\n?", re.MULTILINE)
 HIDDEN = re.compile(r"#\| *hide\b|_before = |_given = ")  # the last two guard papermill's parameters
@@ -43,11 +44,11 @@ def for_readers(path: Path) -> nbformat.NotebookNode:
 
 def api_page(chapters: list[Path]) -> str:
     """Every public name of the package, module by module in the book's order."""
-    parts = ["# Python API", "`certdw.mark`, `calibrate`, `train` and `verify` are those of `certdw.owner`."]
+    parts = ["# Python API", "`certdw.mark`, `calibrate`, `train` and `verify` are those of `certdw.protect.api`."]
     for chapter in chapters:
-        found = re.search(r"#\| default_exp ([a-z]\w*)", chapter.read_text(encoding="utf-8"))
-        if found and found[1] != "cli":
-            parts += [f"## certdw.{found[1]}", f"From the chapter [](nbs/{chapter.name})."]
+        found = re.search(r"#\| default_exp ([a-z][\w.]*)", chapter.read_text(encoding="utf-8"))
+        if found and not found[1].startswith("cli"):
+            parts += [f"## certdw.{found[1]}", f"From the chapter []({chapter.relative_to(ROOT).as_posix()})."]
             parts.append(f"```{{eval-rst}}\n.. automodule:: certdw.{found[1]}\n```")
     return "\n\n".join(parts) + "\n"
 

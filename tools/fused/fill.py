@@ -8,16 +8,16 @@ import fused
 import torch
 from torch import nn
 
-from certdw.cache import Row
-from certdw.data import Dataset, load
-from certdw.engine import data_name, fill_table
-from certdw.grid import Grid
-from certdw.profiles import Setting
-from certdw.scoring import PaperJob, plan
-from certdw.storage import InputError, require
-from certdw.studies import Measurement, Study
-from certdw.training import Recipe, device, resolve_precision
-from certdw.variants import plan_causes
+from certdw.analysis.recipe_studies import plan_causes
+from certdw.core.storage import InputError, require
+from certdw.datasets.data import Dataset, load
+from certdw.experiments.cache import Row
+from certdw.experiments.engine import data_name, fill_table
+from certdw.experiments.grid import Grid
+from certdw.experiments.profiles import Setting
+from certdw.experiments.scoring import PaperJob, plan
+from certdw.experiments.studies import Measurement, Study
+from certdw.nets.training import Recipe, device, resolve_precision
 
 NETS = ("vgg", "stn")
 

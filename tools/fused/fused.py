@@ -16,12 +16,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from certdw.data import Dataset
-from certdw.models import build
-from certdw.randomness import draw
-from certdw.scoring import Model
-from certdw.storage import require
-from certdw.training import fit, seeded
+from certdw.core.randomness import draw
+from certdw.core.storage import require
+from certdw.datasets.data import Dataset
+from certdw.experiments.scoring import Model
+from certdw.nets.models import build
+from certdw.nets.training import fit, seeded
 
 _G = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]], dtype=torch.float64) / 24
 WINOGRAD = torch.kron(_G, _G).float()  # from the 9 taps of a filter to the 36 of a tile
