@@ -25,6 +25,7 @@ class Alignment:
     accuracy: float
     at_chance: bool  # no better than guessing
     near_chance: bool  # that, or only a little better
+    scores: Classifier | None = field(default=None, repr=False)  # N×K log-probabilities, if the suspect gives scores
 
 # %% ../../nbs/internals/protect/alignment.ipynb #0cf8f58a
 def _confusion(answers: np.ndarray, labels: np.ndarray, n_answers: int, n_classes: int) -> np.ndarray:

@@ -6,25 +6,22 @@
 __all__ = ['Where', 'mark', 'calibrate', 'check_output', 'train', 'verify']
 
 # %% ../../nbs/internals/protect/api.ipynb #8f3060a2
-import hashlib
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..core.progress import note
-from ..core.storage import InputError, atomic_write, is_archive, require
+from ..core.storage import atomic_write, is_archive, require
 from ..datasets.data import as_batch, holds_arrays, labels_of, load, read_entries
 from ..datasets.folders import read_catalog
 from ..method.keys import Key, commitment, load_key, save_key
 from .marking import Options, write_marked
-
-if TYPE_CHECKING:
-    from certdw.method.verification import Result
-    from certdw.nets.classifiers import Classifier
+from .verifying import verify  # noqa: F401
 
 Where = str | Path
+_all_ = ["verify"]
 
 # %% ../../nbs/internals/protect/api.ipynb #94d7a041
 def mark(data: Where, out: Where, key: Where, **options: Any) -> str:
@@ -100,84 +97,3 @@ def train(data: Where, out: Where, seed: int = 0, **recipe: Any) -> float:
         else:
             file.write(to_onnx(model, example))
     return float((predict(from_torch(model), dataset.x_test) == dataset.y_test).mean())
-
-# %% ../../nbs/internals/protect/api.ipynb #d95892a4
-def _metered(classifier: "Classifier", budget: int, needed: int, journal: Where | None) -> "Classifier":
-    spent = 0
-
-    def classify(batch: np.ndarray) -> Any:
-        nonlocal spent
-        if spent + len(batch) > budget:
-            raise InputError(
-                f"the budget of {budget} queries is used up, and the test needs {needed} in all; "
-                f"the answers are kept in {journal}, so the same command carries on"
-            )
-        spent += len(batch)
-        return classifier(batch)
-
-    return classify
-
-
-def _n_queries(key: Key, certify: bool, n_draws: int | None, where: object) -> int:
-    from certdw.method.witness import n_witness_queries
-
-    if key.witness:
-        require(n_draws is None, f"{where}: a witness key fixes its own number of draws")
-        return n_witness_queries(key, certify)
-    if key.calibration is None:
-        raise InputError(f"{where}: has no calibration; run certdw calibrate first")
-    require(n_draws is None or n_draws >= 1, f"the number of draws must be 1 or more, not {n_draws}")
-    return len(key.queries) + 2 * len(key.classes) * (n_draws or key.calibration.n_draws)
-
-# %% ../../nbs/internals/protect/api.ipynb #dc9a3de0
-def verify(
-    suspect: Any,
-    key: Where | Key,
-    certify: bool = True,
-    n_draws: int | None = None,
-    seed: int | None = None,
-    budget: int | None = None,
-    journal: Where | None = None,
-    timeout: float = 60,
-    retries: int = 6,
-    **preprocessing: Any,
-) -> "Result":
-    "Decide whether `suspect` was trained on the key's release. See `open_suspect` and `Preprocessing`."
-    loaded, where = (key, "the key") if isinstance(key, Key) else (load_key(key), key)
-    require(seed is None or 0 <= seed < 2**63, f"the seed must be 0 or more and below 2**63, not {seed}")
-    require(0 < timeout < np.inf and retries >= 0, "the timeout must be above 0, and the retries 0 or more")
-    from certdw.method.verification import paper_test
-    from certdw.method.witness import witness_test
-    from certdw.protect.servers import Journal
-    from certdw.protect.suspects import Preprocessing, as_classifier, open_suspect, request_size
-
-    if budget is not None and certify and loaded.witness and _n_queries(loaded, True, n_draws, where) > budget:
-        note(f"the budget does not cover the {_n_queries(loaded, True, n_draws, where)} queries for a certificate")
-        certify = False
-    needed, given = _n_queries(loaded, certify, n_draws, where), Preprocessing(**preprocessing)
-    opened = open_suspect(suspect, timeout, retries)
-    floats = loaded.channel == "clipped" or opened.dtype.startswith("float")
-    require(floats, f"{opened.name}: takes {opened.dtype}, but the key's channel is unclipped")
-    identity = repr([opened.name, opened.sha256, replace(given, batch_size=None), commitment(loaded)])
-    if journal is None and opened.remote and not isinstance(key, Key):
-        journal = f"{key}.{hashlib.sha256(identity.encode()).hexdigest()[:12]}.journal"
-    classifier, paid, finished = as_classifier(opened, given), None, False
-    if budget is not None:
-        require(budget >= (1 if journal else needed), f"the test needs {needed} queries, and the budget is {budget}")
-        classifier = _metered(classifier, budget, needed, journal)
-    if journal:
-        height, width, channels = loaded.queries.shape[1:]
-        step = min(request_size(opened, given, (channels, height, width)), budget or needed)
-        paid = Journal(journal, identity)
-        classifier, seed = paid.remembering(classifier, step), paid.seed if seed is None else seed
-    try:
-        result = (
-            witness_test(loaded, classifier, certify, seed)
-            if loaded.witness
-            else paper_test(loaded, classifier, n_draws, seed)
-        )
-        finished = True
-    finally:
-        if paid:
-            paid.close(finished)
-    return replace(result, suspect=opened.name, suspect_sha256=opened.sha256)

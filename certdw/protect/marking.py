@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['GAINS', 'SMOOTHING_GAIN', 'SIGMA', 'N_DRAWS', 'MAX_QUERIES', 'FEW_CARRIERS', 'Writer', 'Options', 'make_key',
-           'mark_dataset', 'write_marked']
+           'mark_dataset', 'check_places', 'Marked', 'publish', 'rehearse', 'foresee', 'write_marked']
 
 # %% ../../nbs/internals/protect/marking.ipynb #9c11fb81
 import os
@@ -19,24 +19,18 @@ import psutil
 
 from ..core.progress import note
 from ..core.randomness import new_secret, stream
-from ..core.storage import InputError, is_archive, require
+from ..core.storage import InputError, require
 from certdw.datasets.data import (
-    NAMED,
     Dataset,
     balanced,
-    from_arrays,
-    holds_arrays,
-    labels_of,
-    load_arrays,
-    read_entries,
     split,
 )
-from ..datasets.folders import read_catalog, some, working_shape
+from ..datasets.folders import some
 from ..datasets.images import has_colour
 from ..method.gratings import LEVEL, make_gratings, n_marks, witness_rate, witness_strength
 from ..method.keys import Key, Witness, save_key
-from ..method.watermarking import SCHEMES, Mark, choose_carriers, default_rate, make_watermark, n_carriers, poison
-from .release import write_release
+from ..method.watermarking import SCHEMES, default_rate, make_watermark, n_carriers, poison
+from .sources import Source, Written, about, open_source
 
 # %% ../../nbs/internals/protect/marking.ipynb #da718667
 @dataclass(frozen=True)
@@ -50,6 +44,8 @@ class Options:
     strength: float | None = None
     budget: float | None = None
     channel: str = "clipped"
+    plan: bool = False
+    challenge: str | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -114,61 +110,9 @@ def mark_dataset(data: Dataset, options: Options) -> tuple[Key, Dataset]:
     images, labels = poison(data.x_train, data.y_train, key.marks, key.rate, key.secret)
     return key, replace(data, x_train=images, y_train=labels)
 
-# %% ../../nbs/internals/protect/marking.ipynb #a7dfa366
-Writer = Callable[[Path], None]
-
-
-@contextmanager
-def _about(source: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error
-
-
-def _from_arrays(source: str | Path, options: Options) -> tuple[Key, Writer]:
-    arrays = load_arrays(source)
-    data = from_arrays(arrays, source)
-    with _about(source):
-        key, release = mark_dataset(data, options)
-    if str(source) not in NAMED and (np.diff(data.y_train) >= 0).all():
-        note(f"{source}: sorted by class, so relabelled images stand out by their place; shuffle it before marking")
-    values = arrays["y_train"].ravel()[np.unique(data.y_train, return_index=True)[1]]
-    arrays["x_train"] = release.x_train.reshape(arrays["x_train"].shape)
-    arrays["y_train"] = values[release.y_train].reshape(arrays["y_train"].shape)
-
-    def write(path: Path) -> None:
-        with open(path, "wb") as file:
-            np.savez(file, **arrays)  # type: ignore[arg-type]
-
-    return key, write
-
-# %% ../../nbs/internals/protect/marking.ipynb #f625bf56
-def _from_files(source: str | Path, options: Options) -> tuple[Key, Writer]:
-    catalog = read_catalog(source)
-    shape, test = working_shape(catalog), [entry for entry in catalog.entries if entry.test]
-    n_train = len(catalog.entries) - len(test) * catalog.has_test  # without a test split, a thief trains on them all
-    with _about(source):
-        labels = labels_of(catalog, test)
-        key = make_key(
-            options, catalog.classes, n_train, labels, lambda at: read_entries(catalog, [test[i] for i in at], shape)
-        )
-        colour = bool(key.witness) and any(getattr(mark, "colour", "") != "grey" for mark in key.marks)
-        able = [
-            i for i, e in enumerate(catalog.entries) if not e.test and e.survey.markable and e.survey.colour >= colour
-        ]
-        chosen = choose_carriers(np.array(able), n_carriers(key.rate, n_train), key.secret)
-    carriers: dict[int, Mark] = {int(i): key.marks[n % len(key.marks)] for n, i in enumerate(chosen)}
-    keys = [path for path in catalog.others if is_archive(catalog.root / path)]
-    catalog = replace(catalog, others=sorted(set(catalog.others) - set(keys)))
-    if keys:
-        note(f"left out of the release, because they are keys: {some(keys)}")
-    if catalog.others:
-        note(f"copied as they are, though not used as images: {some(catalog.others)}")
-    return key, lambda path: write_release(catalog, carriers, shape, key.secret, path)
-
 # %% ../../nbs/internals/protect/marking.ipynb #d0e2ab4a
-def _check_places(source: str | Path, out: Path, key: Path) -> None:
+def check_places(source: str | Path, out: Path, key: Path, options: Options) -> None:
+    "Refuse places for the release and the key at which something would be lost or leaked."
     require(not os.path.lexists(key), f"{key}: already exists, and a key is never overwritten")
     require(
         not os.path.lexists(out) or out.is_dir() and not any(out.iterdir()), f"{out}: already exists; choose a new name"
@@ -197,21 +141,47 @@ def _staging(out: Path) -> Iterator[Path]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def write_marked(source: str | Path, out: str | Path, key_path: str | Path, options: Options) -> Key:
-    "Mark `source`, and write the release to `out` and its key to `key_path`."
+Writer = Callable[[Path], Written]
+
+
+@dataclass(frozen=True)
+class Marked:
+    "A key, and what was `written` into its release. That is None for a key that is only planned."
+
+    key: Key
+    written: Written | None
+
+
+def publish(source: Source, out: str | Path, key_path: str | Path, options: Options) -> Marked:
+    "Mark an opened `source`, and write the release to `out` and its key to `key_path`."
     out, key_path = Path(out), Path(key_path)
-    _check_places(source, out, key_path)
-    require(
-        holds_arrays(source) or out.suffix.lower() not in (".npz", ".csv"),
-        f"{out}: the release of image files is a folder",
-    )
-    key, write = (_from_arrays if holds_arrays(source) else _from_files)(source, options)
+    check_places(source.name, out, key_path, options)
+    source.check_release(out)
+    key = rehearse(source, options)
     with _staging(out.resolve()) as staged:
-        write(staged)
+        written = source.write_marked(staged, key.marks, key.rate, key.secret)
         save_key(key, key_path)
         try:
             os.replace(staged, out.resolve())
         except OSError as error:
             key_path.unlink()  # it belongs to no release
             raise InputError(f"{out}: cannot be written ({error.strerror})") from error
-    return key
+    return Marked(key, written)
+
+
+def rehearse(source: Source, options: Options) -> Key:
+    "A key for `source` that is saved nowhere."
+    test = np.flatnonzero(source.test)
+    with about(source.name):
+        return make_key(options, source.classes, source.n_train, source.labels[test], lambda at: source.read(test[at]))
+
+
+def foresee(source: Source, options: Options) -> int:
+    "How many images marking would change. It refuses what marking would refuse, and writes nothing."
+    return n_carriers(rehearse(source, options).rate, source.n_train)
+
+
+def write_marked(source: str | Path, out: str | Path, key_path: str | Path, options: Options) -> Key:
+    "Mark `source`, and write the release to `out` and its key to `key_path`."
+    check_places(source, Path(out), Path(key_path), options)
+    return publish(open_source(source), out, key_path, options).key
