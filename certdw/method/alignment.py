@@ -6,13 +6,15 @@
 __all__ = ['Alignment', 'align']
 
 # %% ../../nbs/internals/protect/alignment.ipynb #a042c2c1
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.special import log_softmax, softmax
 
-from ..nets.classifiers import Classifier, as_labels, predict
+from ..core.storage import require
+from ..nets.classifiers import Classifier, as_answers, as_labels, predict
 
 # %% ../../nbs/internals/protect/alignment.ipynb #a4bd35b9
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,66 @@ def _is_reordered(answers: np.ndarray, labels: np.ndarray, obvious: list[str]) -
     wins, losses = (learnt & (plain != labels)).sum(), (~learnt & (plain == labels)).sum()
     return bool((plain == n_classes).all() or wins - losses > 2 * np.sqrt(wins + losses))
 
+# %% ../../nbs/internals/protect/alignment.ipynb #df805694
+_SCALES = ((0, 1), (0, 100), (0, 255), (-128, 255), (0, 65535))  # how probabilities are sent: their zero, their sum
+
+
+def _logarithms(clean: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    "The function that turns rows like `clean` into logits, and keeps −∞ for a class that was left out."
+    given = np.isfinite(clean)
+    for zero, total in _SCALES:
+        shares = np.where(given, clean - zero, 0) / total
+        sums = shares.sum(1)
+        adds_up = sums.max() <= 1.1 and np.median(sums) >= 0.5
+        if shares.min() >= 0 and (adds_up or total == 1 and shares.max() <= 1):
+            break
+    else:
+        whole = (clean == np.rint(clean)).all()  # quantised logits have lost their unit, so we give them a usual one
+        spread = np.median(clean.max(1) - clean.min(1, where=given, initial=np.inf))
+        unit = max(1.0, spread / 10) if whole else 1.0
+        return lambda rows: rows / unit
+    least = shares.min(where=shares > 0, initial=0.01) / 2
+
+    def from_probabilities(rows: np.ndarray) -> np.ndarray:
+        given = np.isfinite(rows)
+        shares = np.where(rows > zero, (rows - zero) / total, least)
+        rest = np.maximum(1 - shares.sum(1, where=given, keepdims=True), least)
+        floor = np.minimum(rest, shares.min(1, where=given, initial=1, keepdims=True)) / 2
+        return np.log(np.where(given, shares, floor))
+
+    return from_probabilities
+
+
+def _columns(logits: np.ndarray, labels: np.ndarray, mapping: dict[str, int], n_classes: int) -> np.ndarray:
+    "The suspect's column for each of our classes, or -1. A class that no label placed gets its likeliest free column."
+    columns = np.full(n_classes, -1)
+    for answer, k in mapping.items():
+        columns[k] = int(answer) if int(answer) < logits.shape[1] else -1
+    unplaced = np.intersect1d(np.flatnonzero(columns < 0), labels)
+    free = np.setdiff1d(np.arange(logits.shape[1]), columns)
+    chances = (labels == unplaced[:, None]) @ softmax(logits, axis=1)[:, free]
+    rows, chosen = linear_sum_assignment(chances, maximize=True)
+    columns[unplaced[rows]] = free[chosen]
+    return columns
+
+
+def _scorer(
+    suspect: Classifier, clean: np.ndarray, labels: np.ndarray, mapping: dict[str, int], n_classes: int
+) -> Classifier:
+    "`suspect` as a function to finite log-probabilities of our classes, given its rows for the `clean` images."
+    as_logits = _logarithms(clean)
+    columns = _columns(as_logits(clean), labels, mapping, n_classes)
+
+    def scores(batch: np.ndarray) -> np.ndarray:
+        rows = as_answers(suspect(batch), len(batch))
+        require(rows.shape[1:] == clean.shape[1:], "the classifier's number of scores changes from image to image")
+        logits = as_logits(rows.astype(float))
+        floor = logits.min(1, where=np.isfinite(logits), initial=np.inf, keepdims=True) - 1
+        ours = np.where(columns >= 0, logits[:, columns], -np.inf)
+        return log_softmax(np.where(np.isfinite(ours), ours, floor), axis=1)
+
+    return scores
+
 # %% ../../nbs/internals/protect/alignment.ipynb #3b33a644
 def _shuffled_accuracies(answers: np.ndarray, labels: np.ndarray, n_classes: int) -> list[float]:
     (names, indices), rng = np.unique(answers, return_inverse=True), np.random.default_rng(0)
@@ -61,8 +123,14 @@ def _shuffled_accuracies(answers: np.ndarray, labels: np.ndarray, n_classes: int
 
 
 def align(suspect: Classifier, images: np.ndarray, labels: np.ndarray, classes: Sequence[str]) -> Alignment:
-    "Learn the suspect's class order from clean `images`, at one query each."
-    answers, n_classes, rng = predict(suspect, images), len(classes), np.random.default_rng(0)
+    """Learn the suspect's class order from clean `images` (N×H×W×C bytes) and their `labels`, at one query each.
+
+    Returns the suspect as a classifier of our `classes`. Raises `InputError` if its answers cannot be read.
+    """
+    given = predict(suspect, images, scores=True)
+    answers = as_labels(given, len(images))
+    n_classes = len(classes)
+    rng = np.random.default_rng(0)
     obvious = [str(k) for k in range(n_classes)] if answers.dtype.kind == "i" else list(classes)
     reordered = _is_reordered(answers, labels, obvious)
     mapping = _match(answers, labels, obvious) if reordered else {name: k for k, name in enumerate(obvious)}
@@ -78,4 +146,5 @@ def align(suspect: Classifier, images: np.ndarray, labels: np.ndarray, classes: 
         return _translate(as_labels(suspect(batch), len(batch)), mapping, n_classes)
 
     near_chance = at_chance or bool(accuracy < 0.1 + 0.9 * np.mean(chance))
-    return Alignment(classifier, mapping, predictions, accuracy, at_chance, near_chance)
+    scores = _scorer(suspect, given.astype(float), labels, mapping, n_classes) if given.ndim == 2 else None
+    return Alignment(classifier, mapping, predictions, accuracy, at_chance, near_chance, scores)

@@ -23,7 +23,7 @@ import tenacity
 
 from ..core.progress import note
 from ..core.storage import InputError, brief, require
-from ..nets.classifiers import Classifier, as_labels
+from ..nets.classifiers import Classifier, as_answers, as_labels
 
 # %% ../../nbs/internals/protect/servers.ipynb #2bc94587
 TOKEN_VARIABLE = "CERTDW_TOKEN"
@@ -128,22 +128,25 @@ class Server:
             raise InputError(f"{self.name}: the answer is not JSON") from error
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
+        return as_labels(self.answers(batch), len(batch))
+
+    def answers(self, batch: np.ndarray) -> np.ndarray:
         if len(batch) > self.most:
-            return np.concatenate([self(part) for part in np.array_split(batch, 2)])
+            return np.concatenate([self.answers(part) for part in np.array_split(batch, 2)])
         tensor = {"name": self.input, "shape": batch.shape, "datatype": self.datatype, "data": batch.ravel().tolist()}
         answer = self._request("/infer", {"inputs": [tensor]}, tolerate=(413,) if len(batch) > 1 else ())
         if answer is None and len(batch) > 1:
             self.most = len(batch) - 1
-            return self(batch)
+            return self.answers(batch)
         try:
             output = answer["outputs"][0]
             values = np.array(output["data"], str if output["datatype"] == "BYTES" else float).reshape(output["shape"])
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise InputError(f"{self.name}: the answer is not in the Open Inference Protocol") from error
-        return as_labels(values, len(batch))
+        return as_answers(values, len(batch))
 
 # %% ../../nbs/internals/protect/servers.ipynb #e1dbd19c
-JOURNAL_VERSION = 1
+JOURNAL_VERSION = 2
 
 
 class Journal:
@@ -161,10 +164,12 @@ class Journal:
                     "CREATE TABLE run (seed, version, subject);"
                     f"INSERT INTO run VALUES ({secrets.randbits(62)}, {JOURNAL_VERSION}, '{subject}'); COMMIT;"
                 )
-            self.seed, version, stored = self.db.execute("SELECT seed, version, subject FROM run").fetchone()
+            self.seed, self.version, stored = self.db.execute("SELECT seed, version, subject FROM run").fetchone()
         except sqlite3.Error as error:
             raise InputError(f"{path}: not a journal, or a damaged one ({brief(error)})") from error
-        require(version <= JOURNAL_VERSION, f"{path}: journal version {version} needs a newer release of certdw")
+        require(
+            self.version <= JOURNAL_VERSION, f"{path}: journal version {self.version} needs a newer release of certdw"
+        )
         require(stored == subject, f"{path}: holds the answers of another suspect, key or preprocessing")
 
     def remembering(self, classifier: Classifier, batch_size: int) -> Classifier:
@@ -175,14 +180,16 @@ class Journal:
 
         def classify(batch: np.ndarray) -> np.ndarray:
             digests = [hashlib.sha256(image.tobytes()).digest() for image in batch]
-            missing = [i for i, digest in enumerate(digests) if look_up(digest) is None]
+            missing = list({digest: i for i, digest in enumerate(digests) if look_up(digest) is None}.values())
             for start in range(0, len(missing), batch_size):
                 asked = missing[start : start + batch_size]
-                labels = as_labels(classifier(batch[asked]), len(asked)).tolist()
+                answers = (as_labels if self.version == 1 else as_answers)(classifier(batch[asked]), len(asked))
+                labels = answers.tolist() if answers.ndim == 1 else [row.astype("<f8").tobytes() for row in answers]
                 with self.db:
                     rows = zip([digests[i] for i in asked], labels, strict=True)
                     self.db.executemany("INSERT OR REPLACE INTO answers VALUES (?, ?)", rows)
-            return np.array([look_up(digest)[0] for digest in digests])
+            kept = [look_up(digest)[0] for digest in digests]
+            return np.array([np.frombuffer(one, "<f8") if isinstance(one, bytes) else one for one in kept])
 
         return classify
 

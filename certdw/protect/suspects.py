@@ -25,7 +25,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from ..core.storage import InputError, brief, require
-from ..nets.classifiers import Classifier, as_labels, from_torch, onnx_session
+from ..nets.classifiers import Classifier, as_answers, as_labels, from_torch, onnx_session
 from .servers import Server
 
 # %% ../../nbs/internals/protect/suspects.ipynb #86d5b084
@@ -87,7 +87,7 @@ def _from_object(thing: Any, name: str, sha256: str | None = None) -> Suspect:
         shape, module = tuple(n if isinstance(n, int) else None for n in given.shape), thing.module()
         return Suspect(name, lambda batch: module(torch.tensor(batch, dtype=given.dtype)), shape, sha256=sha256)
     require(callable(thing), f"{name}: not a function or a torch module")
-    return Suspect(name, from_torch(thing) if isinstance(thing, nn.Module) else thing, sha256=sha256)
+    return Suspect(name, from_torch(thing, scores=True) if isinstance(thing, nn.Module) else thing, sha256=sha256)
 
 
 def _from_import(name: str) -> Suspect:
@@ -111,7 +111,7 @@ def open_suspect(suspect: Any, timeout: float = 60, retries: int = 6) -> Suspect
             server = Server(str(suspect), timeout, retries)
         except ValueError as error:
             raise error if isinstance(error, InputError) else InputError(f"not an address: {brief(error)}") from None
-        return Suspect(server.name, server, server.shape, server.dtype, remote=True)
+        return Suspect(server.name, server.answers, server.shape, server.dtype, remote=True)
     if Path(suspect).is_file():
         return _from_file(Path(suspect))
     require(re.fullmatch(r"[\w.]+:\w+", str(suspect)), f"{suspect}: no such file")
@@ -181,8 +181,9 @@ def _prepare(batch: np.ndarray, image: tuple[int, ...], given: Preprocessing, dt
     return batch.astype(dtype)
 
 # %% ../../nbs/internals/protect/suspects.ipynb #cf8c5773
-def as_classifier(suspect: Suspect, given: Preprocessing | None = None) -> Classifier:
-    "`suspect` as a function from our batches to labels."
+def as_classifier(suspect: Suspect, given: Preprocessing | None = None, scores: bool = False) -> Classifier:
+    "`suspect` as a function from our batches to labels, or with `scores` to rows of scores if it gives them."
+    read = as_answers if scores else as_labels
     given = given or Preprocessing()
     require(re.fullmatch(r"(float|u?int)\d+", suspect.dtype), f"{suspect.name}: takes {suspect.dtype}, not pixels")
 
@@ -192,7 +193,7 @@ def as_classifier(suspect: Suspect, given: Preprocessing | None = None) -> Class
         n, tensor = len(tensor), tensor.transpose(0, 2, 3, 1) if axes[-1] == "c" or given.layout == "nhwc" else tensor
         tensor = tensor.reshape({"nf": (n, -1), "nhw": (n, *image[1:])}.get(axes, tensor.shape[-len(axes) :]))
         try:
-            return as_labels(suspect.run(np.ascontiguousarray(tensor)), n)[: len(piece)]
+            return read(suspect.run(np.ascontiguousarray(tensor)), n)[: len(piece)]
         except Exception as error:  # the suspect's code may raise anything
             cause = (
                 str(error) if isinstance(error, InputError) else f"failed on a tensor of {tensor.shape}: {brief(error)}"

@@ -78,7 +78,7 @@ def verify(
     identity = repr([opened.name, opened.sha256, replace(given, batch_size=None), keys.commitment(loaded)])
     if journal is None and opened.remote and not isinstance(key, Key):
         journal = f"{key}.{hashlib.sha256(identity.encode()).hexdigest()[:12]}.journal"
-    classifier, paid, finished = as_classifier(opened, given), None, False
+    classifier, paid, finished = as_classifier(opened, given, scores=True), None, False
     if budget is not None:
         require(budget >= (1 if journal else needed), f"the test needs {needed} queries, and the budget is {budget}")
         classifier = _metered(classifier, budget, needed, journal)
@@ -102,4 +102,4 @@ def reopen(suspect: Any, key: Key, settings: dict[str, Any]) -> "Classifier":
     from certdw.protect.suspects import Preprocessing, as_classifier, open_suspect
 
     given = {name: tuple(value) if isinstance(value, list) else value for name, value in settings.items()}
-    return as_classifier(open_suspect(suspect), Preprocessing(**given))  # type: ignore[arg-type]
+    return as_classifier(open_suspect(suspect), Preprocessing(**given), scores=True)  # type: ignore[arg-type]
