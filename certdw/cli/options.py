@@ -5,16 +5,25 @@
 # %% auto #0
 __all__ = ['Device', 'Data', 'KeyFile', 'given', 'numbers']
 
-# %% ../../nbs/internals/cli/options.ipynb #5db7ffeb
+# %% ../../nbs/internals/cli/options.ipynb #4c045d89
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
+from ..core.devices import DEVICE_VARIABLE, use_device
 from ..core.storage import InputError
 
-# %% ../../nbs/internals/cli/options.ipynb #d498e663
-Device = Annotated[str, Option(help="Where nets run: auto, cpu, cuda, cuda:N or mps.")]
+# %% ../../nbs/internals/cli/options.ipynb #0ac50c5d
+def _choose_device(context: Context, name: str) -> str:
+    "Check the device, and choose it until the outermost context closes, which it does after a usage error too."
+    context.find_root().with_resource(use_device(name))
+    return name
+
+
+Device = Annotated[
+    str, Option(help="Where nets run: auto, cpu, cuda, cuda:N or mps.", envvar=DEVICE_VARIABLE, callback=_choose_device)
+]
 Data = Annotated[str, Argument(help="mnist5k, cifar10, gtsrb, an .npz, a folder of class folders, or a CSV file.")]
 KeyFile = Annotated[Path, Option(help="The owner's private key file.")]
 

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from torch import nn
 
+from ..core.devices import n_net_workers
 from ..core.progress import in_parallel, note
 from ..core.randomness import draw
 from ..core.storage import require
@@ -91,10 +92,12 @@ def calibrated(
 
     sigmas, first_draws = (list(SIGMAS), N_TRIAL_DRAWS) if sigma is None else ([sigma], n_draws)
     calls = [(images, labels, recipe, key, sigmas, first_draws, j) for j in range(n_models)]
-    models, votes = zip(*in_parallel(_benign, calls, "benign models"), strict=True)
+    n_workers = n_net_workers()
+    models, votes = zip(*in_parallel(_benign, calls, "benign models", n_workers=n_workers), strict=True)
     if sigma is None:
         sigma = pick_sigma(dict(zip(sigmas, np.swapaxes(votes, 0, 1), strict=True)), n_draws, kappa, alpha)
         note(f"σ = {sigma} was picked from the benign models")
-        votes = tuple(in_parallel(_votes, [(m, key, [sigma], n_draws, j) for j, m in enumerate(models)], "scoring"))
+        scorings = [(model, key, [sigma], n_draws, j) for j, model in enumerate(models)]
+        votes = tuple(in_parallel(_votes, scorings, "scoring", n_workers=n_workers))
     pp = tuple(principal_probability(tables[0]) for tables in votes)
     return replace(key, calibration=Calibration(pp, sigma, n_draws, kappa, alpha, len(sigmas)))

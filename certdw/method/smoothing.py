@@ -9,11 +9,13 @@ __all__ = ['CHANNELS', 'Noise', 'Gaussian', 'Uniform', 'through', 'vote_counts',
 # %% ../../nbs/2_method/02_smoothing.ipynb #8ca1a223
 import math
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..core.progress import progress
 from ..core.storage import require
@@ -33,8 +35,12 @@ class Gaussian:
     def __post_init__(self) -> None:
         require(0 < self.sigma < math.inf, f"sigma must be a number above 0, not {self.sigma}")
 
+    def fill(self, empty: Tensor, generator: torch.Generator) -> Tensor:
+        "Fill a tensor with noise from a generator on its device, and return it."
+        return empty.normal_(0, self.sigma, generator=generator)
+
     def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> np.ndarray:
-        return torch.empty(shape).normal_(0, self.sigma, generator=generator).numpy()
+        return self.fill(torch.empty(shape), generator).numpy()
 
 
 @dataclass(frozen=True)
@@ -47,8 +53,12 @@ class Uniform:
     def __post_init__(self) -> None:
         require(0 < self.high - self.low < math.inf, f"low must be below high, not {self.low} and {self.high}")
 
+    def fill(self, empty: Tensor, generator: torch.Generator) -> Tensor:
+        "Fill a tensor with noise from a generator on its device, and return it."
+        return empty.uniform_(self.low, self.high, generator=generator)
+
     def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> np.ndarray:
-        return torch.empty(shape).uniform_(self.low, self.high, generator=generator).numpy()
+        return self.fill(torch.empty(shape), generator).numpy()
 
 # %% ../../nbs/2_method/02_smoothing.ipynb #0f08fb5c
 CHANNELS = ("clipped", "unclipped")
@@ -59,9 +69,30 @@ def through(channel: str, classifier: Classifier) -> Classifier:
     require(channel in CHANNELS, f"unknown channel {channel!r}; use {' or '.join(CHANNELS)}")
     if channel == "unclipped":
         return classifier
-    return lambda batch: classifier(np.rint(np.clip(batch, 0, 1) * 255) / np.float32(255))
+
+    def clipped(batch: Any) -> Any:
+        if isinstance(batch, Tensor):
+            return classifier((batch.clamp(0, 1) * 255).round() / 255)  # type: ignore[arg-type]
+        return classifier(np.rint(np.clip(batch, 0, 1) * 255) / np.float32(255))
+
+    clipped.takes_tensors_on = getattr(classifier, "takes_tensors_on", None)  # type: ignore[attr-defined]
+    return clipped
 
 # %% ../../nbs/2_method/02_smoothing.ipynb #a36e6578
+def _noise_source(
+    classifier: Classifier, images: np.ndarray, noise: Noise, seed: int | None, portable: bool
+) -> tuple[Any, Callable[[tuple[int, ...]], Any]]:
+    "The images, and a function from a shape to noise: as tensors on the classifier's device, or else as arrays."
+    where = getattr(classifier, "takes_tensors_on", None)
+    fill = getattr(noise, "fill", None)
+    start = secrets.randbits(63) if seed is None else int(seed)
+    if where is None or fill is None or (portable and seed is not None):
+        generator = torch.Generator().manual_seed(start)
+        return images, lambda shape: noise.sample(shape, generator)
+    generator = torch.Generator(where).manual_seed(start)
+    return torch.tensor(images, device=where), lambda shape: fill(torch.empty(shape, device=where), generator)
+
+
 def vote_counts(
     classifier: Classifier,
     images: np.ndarray,
@@ -71,21 +102,22 @@ def vote_counts(
     seed: int | None = None,
     shared: bool = False,
     quiet: bool = True,
+    portable: bool = True,
 ) -> np.ndarray:
     "An N×K table: how often each of N×C×H×W float images is put in each class, over `n_draws` draws of noise."
     images = np.asarray(images)
     require(images.ndim == 4 and images.size, f"images must have shape N×C×H×W, not {images.shape}")
     require(images.dtype.kind == "f" and np.isfinite(images).all(), "images must be finite floats, nominally in [0, 1]")
     require(n_draws >= 1, f"the number of draws must be 1 or more, not {n_draws}")
-    generator = torch.Generator().manual_seed(secrets.randbits(63) if seed is None else int(seed))
-    images, step = images.astype(np.float32), batch_size(images[0])
+    step = batch_size(images[0])
+    queries, draw_noise = _noise_source(classifier, images.astype(np.float32), noise, seed, portable)
     votes = np.zeros((len(images), n_classes), np.int64)
     with progress(None, "querying", len(images) * n_draws, quiet) as bar:
         for start in range(0, n_draws, step):
             shape = (min(step, n_draws - start), *images.shape[1:])
-            for i, image in enumerate(images):
+            for i, image in enumerate(queries):
                 if i == 0 or not shared:
-                    drawn = noise.sample(shape, generator)
+                    drawn = draw_noise(shape)
                 votes[i] += tally(as_labels(classifier(drawn + image), shape[0]), n_classes)
                 bar.update(shape[0])
     return votes
