@@ -41,7 +41,7 @@ def test_a_score_table_of_version_1():
 
 @pytest.mark.parametrize(
     "change, message",
-    [({"version": 2}, "newer release"), ({"rate": 0.5}, "does not match its commitment"), ({"witness": 1}, "damaged")],
+    [({"version": 3}, "newer release"), ({"rate": 0.5}, "does not match its commitment"), ({"witness": 1}, "damaged")],
 )
 def test_an_edited_or_newer_key_is_refused(change, message):
     arrays = read_arrays(V1 / "witness.key")

@@ -4,13 +4,14 @@
 
 # %% auto #0
 __all__ = ['MAX_ARCHIVE_BYTES', 'InputError', 'require', 'brief', 'needs', 'atomic_write', 'write_text', 'read_arrays',
-           'save_archive', 'load_archive', 'is_archive', 'fingerprint']
+           'save_archive', 'load_archive', 'is_archive', 'fingerprint', 'content_hash']
 
 # %% ../../nbs/internals/core/storage.ipynb #1ef8a4dc
 import hashlib
 import importlib
 import json
 import os
+import unicodedata
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -126,4 +127,23 @@ def fingerprint(header: object, *arrays: np.ndarray) -> str:
     digest = hashlib.sha256(json.dumps([header, [(a.dtype.str, a.shape) for a in arrays]], sort_keys=True).encode())
     for array in arrays:
         digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+# %% ../../nbs/internals/core/storage.ipynb #b33e3f71
+def _file_hash(path: Path) -> str:
+    require(path.is_file(), f"{path}: no such file or folder, or not an ordinary one")
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def content_hash(path: str | Path) -> str:
+    "Return the SHA-256 of the file at `path`, or of a folder's names and files. Raises an `InputError` for neither."
+    root = Path(path)
+    if not root.is_dir():
+        return _file_hash(root)
+    files = [file for file in root.rglob("*") if file.is_symlink() or not file.is_dir()]
+    names = [os.fsencode(unicodedata.normalize("NFC", file.relative_to(root).as_posix())) for file in files]
+    digest = hashlib.sha256()
+    for name, file in sorted(zip(names, files, strict=True)):
+        digest.update(_file_hash(file).encode() + b"  " + name + b"\0")
     return digest.hexdigest()

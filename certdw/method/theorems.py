@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['least_mass', 'shifted_probability', 'certified_radius', 'uniform_shifted_probability', 'uniform_certified_radius',
-           'wr_lower_bound', 'fpr_bound', 'exact_fpr_bound', 'random_target_fpr_bound']
+           'wr_lower_bound', 'repeat_radius', 'fpr_bound', 'exact_fpr_bound', 'random_target_fpr_bound']
 
 # %% ../../nbs/2_method/05_theorems.ipynb #2a3e7ddf
 import math
@@ -55,6 +55,21 @@ def wr_lower_bound(hits: Sequence[int] | np.ndarray, n_draws: int, delta: float 
     require(0 < delta < 1, f"delta must be between 0 and 1, not {delta}")
     least = hits.min()
     return float(beta.ppf(delta / hits.size, least, n_draws - least + 1)) if least else 0.0
+
+# %% ../../nbs/2_method/05_theorems.ipynb #3f3c724a
+def repeat_radius(
+    hits: Sequence[int] | np.ndarray, n_draws: int, tau: float, sigma: float, delta: float = 0.001
+) -> float:
+    """The ℓ2 radius within which a repeat of the paper's test, with fresh noise, still finds W > `tau`.
+
+    Takes each sample's `hits` in `n_draws` draws of noise of deviation `sigma`. Returns a radius that fails with
+    probability `delta` at most, or 0 if there is none. Raises an `InputError` for counts that are out of range.
+    """
+    most_losing = math.floor(tau * n_draws + 1e-9)
+    if most_losing >= n_draws:
+        return 0.0
+    floor = beta.isf(delta / 2 / np.size(hits), most_losing + 1, n_draws - most_losing)
+    return certified_radius(wr_lower_bound(hits, n_draws, delta / 2), float(floor), sigma)
 
 # %% ../../nbs/2_method/05_theorems.ipynb #40e6e2e0
 def fpr_bound(n_models: int, kappa: float = 0.2, alpha: float = 0.05, zeta: float = 0.05) -> float:
