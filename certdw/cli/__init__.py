@@ -11,6 +11,7 @@ import sys
 
 import typer
 
+from .auditing import audit
 from .marking import mark
 from .options import Data, KeyFile  # noqa: F401
 from .running import bench, calibrate, demo, grid, train
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # a traceback with local variables would print the secret
 )
 
-for _command in (mark, calibrate, train, verify, demo, grid, bench):
+for _command in (mark, calibrate, train, verify, audit, demo, grid, bench):
     app.command()(_command)
 
 _all_ = ["Data", "KeyFile", "mark", "calibrate", "train", "verify", "demo", "grid", "bench"]

@@ -10,7 +10,7 @@ __all__ = ['PROCEDURES', 'Asking', 'Candidate', 'Procedure', 'n_queries', 'publi
 import math
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,14 @@ from ..method.keys import Key, commitment
 from ..method.verification import INCONCLUSIVE, NOT_SHOWN, TRAINED_ON, Result, paper_test
 from ..method.witness import n_witness_queries, witness_test
 from ..nets.classifiers import Classifier, as_labels
+from certdw.protect.transcripts import (
+    Choices,
+    Questioning,
+    Recorder,
+    Transcript,
+    check_transcript_place,
+    save_transcript,
+)
 
 # %% ../../nbs/internals/protect/judging.ipynb #354e1ae4
 @dataclass(frozen=True)
@@ -124,10 +132,12 @@ def check_key(key: Key, where: object, asking: Asking, published: str | None, tr
         mismatch = commitment_mismatch(key, published)
         require(not mismatch, f"{where}: does not match the published commitment: {mismatch}")
     PROCEDURES[key.kind].check(key, where, asking)
+    if transcript is not None:
+        check_transcript_place(transcript)
     if key.bound and asking.seed is not None:
         note("the key decides the noise of its queries, so the seed is not used")
 
-# %% ../../nbs/internals/protect/judging.ipynb #3f8d87f4
+# %% ../../nbs/internals/protect/judging.ipynb #a4f3b882
 def as_asked(key: Key, classifier: Classifier, asking: Asking) -> Classifier:
     "Return `classifier` as the test of `key` sees it: reduced to labels, unless both it and `asking` allow scores."
     if PROCEDURES[key.kind].uses_scores and not asking.labels_only:
@@ -168,6 +178,19 @@ def best_result(key: Key, candidates: Sequence[Candidate], asking: Asking, n_ear
     )
 
 
+def _settled(key: Key, asking: Asking) -> Asking:
+    "`asking` with the seed that will be used."
+    seed = secrets.randbits(52) if asking.seed is None else int(asking.seed)  # few enough bits for any JSON reader
+    n_draws = None if asking.n_draws is None else int(asking.n_draws)
+    return replace(asking, n_draws=n_draws, seed=None if key.bound else seed)
+
+
+def _questioning(candidate: Candidate) -> Questioning:
+    assert isinstance(candidate.classifier, Recorder)
+    said: dict[str, Any] = {"chosen": candidate.chosen, "warnings": list(candidate.warnings), "doubt": candidate.doubt}
+    return Questioning(settings=candidate.settings, exchanges=candidate.classifier.exchanges, **said)
+
+
 def judge(
     key: Key,
     candidates: Sequence[Candidate],
@@ -183,7 +206,15 @@ def judge(
     Returns the best candidate's result. Raises an `InputError` if the key or a candidate cannot be used.
     """
     require(candidates, "there is no way to ask the suspect")
-    seed = secrets.randbits(52) if asking.seed is None else int(asking.seed)  # few enough bits for any JSON reader
-    asking = replace(asking, seed=None if key.bound else seed)
+    asking = _settled(key, asking)
     asked = [replace(candidate, classifier=as_asked(key, candidate.classifier, asking)) for candidate in candidates]
-    return replace(best_result(key, asked, asking, n_earlier), suspect=suspect, suspect_sha256=suspect_sha256)
+    if transcript is not None:
+        asked = [replace(candidate, classifier=Recorder(candidate.classifier)) for candidate in asked]
+    result = replace(best_result(key, asked, asking, n_earlier), suspect=suspect, suspect_sha256=suspect_sha256)
+    if transcript is not None:
+        choices = Choices.model_validate(asdict(asking), strict=False)
+        questionings = [_questioning(candidate) for candidate in asked]
+        record = Transcript(result=result.as_dict(), asking=choices, n_earlier=int(n_earlier), candidates=questionings)
+        save_transcript(record, transcript)
+        note(f"{transcript}: keep it as private as the key. An audit needs both, and disclosing a key spends it")
+    return result
