@@ -1,63 +1,108 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DATA ?= data
+# More arguments for pytest, such as ARGS=--times or ARGS="-k witness".
+ARGS ?=
 
-.PHONY: install demo test lint chapters book export lab docs browser check-install figures demo-seeds witness-study
+.PHONY: demo install dev test test-tools pytest test-lowest lint chapters book export hooks lab docs browser
+.PHONY: check-install figures demo-seeds witness-study
 
-install: .venv/installed
-
-.venv/installed: pyproject.toml
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
-	touch $@
-
-demo: install
+demo: .venv/has-demo
 	$(BIN)/certdw demo
 
-# Write certdw/ from the notebooks.
-export: install
-	$(BIN)/nbdev-export
+# Installing. Each of the three sizes holds the one before it: the demo, every command, the developer's tools.
 
-lint: install
+install: .venv/has-commands
+
+dev: .venv/has-tools
+
+.PRECIOUS: %/bin/pip
+%/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=...")'
+	$(PYTHON) -m venv $*
+
+.venv/has-demo: pyproject.toml | $(BIN)/pip
+	$(BIN)/python tools/install.py --demo
+	@touch $@
+
+.venv/has-commands: pyproject.toml | $(BIN)/pip
+	$(BIN)/python tools/install.py
+	@touch $@ .venv/has-demo
+
+.venv/has-tools: pyproject.toml | $(BIN)/pip
+	$(BIN)/python tools/install.py dev
+	@touch $@ .venv/has-demo .venv/has-commands
+
+.venv-lowest/installed: pyproject.toml | .venv-lowest/bin/pip
+	.venv-lowest/bin/python tools/install.py --lowest dev
+	@touch $@
+
+# KServe holds pandas back, so the tests' server has an environment of its own.
+.venv-kserve/installed: tests/servers/requirements.txt | .venv-kserve/bin/pip
+	.venv-kserve/bin/pip install --quiet --requirement $<
+	@touch $@
+
+# The site's tests need Chromium: the one on PATH, Debian's for root, or else Playwright's own.
+CHROMIUM = command -v chromium > /dev/null || { test "$$(id -u)" = 0 && apt-get update -qq && apt-get install -qq -y chromium > /dev/null; } || $(BIN)/playwright install chromium
+
+browser: dev
+	@$(CHROMIUM)
+
+site/node_modules/.package-lock.json: site/package-lock.json
+	npm ci --prefix site --silent --no-audit --no-fund
+
+# Testing. The test files and the chapters are one queue, with a worker on each core, and lint runs beside them.
+
+export CERTDW_TEST_KSERVE ?= $(CURDIR)/.venv-kserve/bin/python
+QUEUE = --numprocesses logical --maxprocesses 4 --dist loadgroup $(ARGS)
+
+test: dev test-tools browser
+	@$(MAKE) --no-print-directory --jobs 2 --keep-going lint pytest
+
+test-tools: .venv-kserve/installed site/node_modules/.package-lock.json
+
+pytest: dev test-tools
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE)
+
+# The same tests, with every requirement of pyproject.toml at its lower bound.
+test-lowest: BIN := .venv-lowest/bin
+test-lowest: .venv-lowest/installed test-tools
+	@$(CHROMIUM)
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE)
+
+lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check nbs site tests tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python tools/check_export.py
 
-chapters: install
+chapters: dev
 	$(BIN)/python tools/run_chapters.py
-
-# KServe holds pandas back, so the tests' server has an environment of its own.
-.venv-kserve/installed: tests/servers/requirements.txt
-	test -x .venv-kserve/bin/pip || $(PYTHON) -m venv .venv-kserve
-	.venv-kserve/bin/pip install --quiet --requirement $<
-	touch $@
-
-# The site's tests need Chromium: the one on PATH, Debian's for root, or else Playwright's own.
-browser: install
-	command -v chromium > /dev/null || { test "$$(id -u)" = 0 && apt-get update -qq && apt-get install -qq -y chromium > /dev/null; } || $(BIN)/playwright install chromium
-
-site/node_modules/.package-lock.json: site/package-lock.json
-	npm ci --prefix site --silent --no-audit --no-fund
-
-docs: install site/node_modules/.package-lock.json
-	$(BIN)/python tools/build_site.py _site
-
-test: lint .venv-kserve/installed browser site/node_modules/.package-lock.json
-	$(MAKE) chapters
-	CERTDW_TEST_KSERVE="$(CURDIR)/.venv-kserve/bin/python" OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 check-install: install
 	PYTHON=$(PYTHON) tools/check_install.sh
+
+# Writing.
+
+export: dev
+	$(BIN)/nbdev-export
 
 # Run every chapter, and keep its outputs.
 book: export
 	$(BIN)/python tools/run_chapters.py --save
 
-lab: install
-	$(BIN)/pip install --quiet --editable ".[lab]"
+hooks: dev
+	$(BIN)/pre-commit install
+
+docs: dev site/node_modules/.package-lock.json
+	$(BIN)/python tools/build_site.py _site
+
+lab: dev
+	$(BIN)/python tools/install.py lab
 	$(BIN)/jupyter lab --LabApp.default_url=/lab/tree/nbs/index.ipynb $(if $(filter 0,$(shell id -u)),--allow-root)
+
+# Results.
 
 figures: install
 	$(BIN)/python -c "from certdw.analysis.figures import redraw; print(*redraw())"

@@ -1,9 +1,40 @@
-# conda env create -f environment.yml. The packages and their versions are in pyproject.toml.
+# The light way in, with PyTorch for the CPU: conda env create -f environment.yml, conda activate certdw, certdw demo.
+# These are the packages of pyproject.toml under conda-forge's names, so that pip has only certdw itself left to install.
 name: certdw
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
-  - python=3.11
+  - python>=3.11
+  - pytorch-cpu>=2.9
+  - dask-core
+  - distributed
+  - filelock
+  - httpx
+  - ipykernel
+  - jinja2
+  - joblib
+  - matplotlib-base
+  - mlxtend
+  - numpy
+  - onnx
+  - onnxruntime
+  - pandas
+  - papermill
+  - pillow
+  - pillow-heif
+  - psutil
+  - pyarrow
+  - pydantic
+  - safetensors
+  - scikit-learn
+  - scipy
+  - seaborn-base
+  - tenacity
+  - timm
+  - torchvision
+  - tqdm
+  - typer
   - pip
   - pip:
-      - --editable .[dev,lab]
+      - --editable .

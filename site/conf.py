@@ -21,6 +21,7 @@ python_maximum_signature_line_length = 90
 
 html_theme = "sphinx_book_theme"
 html_theme_options = {
+    "collapse_navbar": True,  # otherwise each page lists all the others, and the build's time grows with their square
     "navbar_persistent": [],
     "use_download_button": False,
     "use_fullscreen_button": False,

@@ -8,6 +8,8 @@ from certdw import cli
 from certdw.method.keys import save_key
 from certdw.protect.marking import Options, mark_dataset
 
+pytest_plugins = ["harness"]
+
 
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ from urllib.request import url2pathname
 
 import numpy as np
 import pytest
-from book import chapters
+from book import ROOT, chapters, executed
 from playwright.sync_api import expect, sync_playwright
 
 from certdw.analysis.regions import needed_wr
@@ -20,8 +20,9 @@ from certdw.experiments.results import judged, own_votes
 from certdw.experiments.summary import read_scores
 from certdw.method.calibration import threshold
 
-ROOT = Path(__file__).resolve().parents[1]
 PHONE = {"width": 375, "height": 740}
+# Chromium lays a page out in this frame but does not paint it, and changes pages there at a fraction of the cost.
+FRAME = '<iframe style="position: absolute; top: 2000px; width: {width}px; height: {height}px; border: 0"></iframe>'
 LOOK = """async () => {
     await window.MathJax?.startup?.promise;
     const article = document.querySelector("article") ?? document.querySelector("main");
@@ -29,7 +30,7 @@ LOOK = """async () => {
     prose.querySelectorAll("pre, code, script, style, mjx-container").forEach(element => element.remove());
     const scrolls = e => e && e !== article && (["auto", "scroll"].includes(getComputedStyle(e).overflowX) || scrolls(e.parentElement));
     const blocks = [...article.querySelectorAll("p, h1, h2, table, img, pre, dt, form, mjx-container > svg")];
-    return {
+    return JSON.stringify({
         links: [...document.querySelectorAll("a[href]")].map(link => link.href),
         ids: [...document.querySelectorAll("[id]")].map(element => element.id),
         images: [...document.images].filter(image => !image.naturalWidth).map(image => image.src),
@@ -38,7 +39,8 @@ LOOK = """async () => {
         formulas: article.querySelectorAll("mjx-container").length,
         tooWide: blocks.filter(e => e.getBoundingClientRect().right > innerWidth + 1 && !scrolls(e.parentElement)).map(e => e.outerHTML.slice(0, 120)),
         text: article.textContent,
-    };
+        width: innerWidth,
+    });
 }"""  # noqa: E501
 
 
@@ -52,20 +54,24 @@ def site(tmp_path_factory):
 @pytest.fixture(scope="module")
 def browser():
     with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        chromium = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu"])
         yield chromium.new_context(viewport=PHONE, offline=True)
         chromium.close()
 
 
-def look_at(browser, paths):
+def look_at(browser, paths, scratch):
     """What each page shows at phone width, and what went wrong while it loaded."""
     page, errors, found = browser.new_page(), [], {}
     page.on("console", lambda message: message.type == "error" and errors.append(message.text))
     page.on("pageerror", lambda error: errors.append(str(error)))
     page.on("request", lambda request: request.url.startswith("http") and errors.append(request.url))
+    (scratch / "frame.html").write_text(FRAME.format(**PHONE))
+    page.goto((scratch / "frame.html").as_uri())
+    [frame] = page.main_frame.child_frames
     for path in paths:
-        page.goto(path.as_uri())
-        found[path] = page.evaluate(LOOK) | {"errors": errors.copy()}
+        frame.goto(path.as_uri())
+        found[path] = json.loads(frame.evaluate(LOOK)) | {"errors": errors.copy()}
+        assert found[path]["width"] == PHONE["width"]
         errors.clear()
     page.close()
     return found
@@ -82,7 +88,9 @@ def broken_links(pages):
 
 @pytest.fixture(scope="module")
 def pages(site, browser):
-    return look_at(browser, [path for path in sorted(site.rglob("*.html")) if "_static" not in path.parts])
+    paths = [path for path in sorted(site.rglob("*.html")) if "_static" not in path.parts]
+    assert len(paths) > len(chapters()) + len(executed())
+    return look_at(browser, paths, site.parent)
 
 
 FAULTS = ["errors", "images", "latex", "mathErrors", "tooWide"]
@@ -101,17 +109,25 @@ def test_these_checks_find_a_broken_page(site, browser, tmp_path):
     body = r'<a href="gone.html">a</a><img src="gone.png"><p style="width: 900px">$\sigma$</p>\(\nothing\)'
     script = f'<script src="{(site / "_static/tex-svg-full.js").as_uri()}"></script>'
     (tmp_path / "bad.html").write_text(f"{script}<article>{body}</article>")
-    found = look_at(browser, [tmp_path / "bad.html"])
+    found = look_at(browser, [tmp_path / "bad.html"], tmp_path)
     assert all(found[tmp_path / "bad.html"][fault] for fault in FAULTS) and list(broken_links(found))
 
 
 def test_every_notebook_is_there_with_its_mathematics_and_without_its_directives(site, pages):
-    notebooks = [*chapters(), *ROOT.glob("results/**/notebooks/*.ipynb")]
+    notebooks = [*chapters(), *executed()]
     assert {site / path.relative_to(ROOT).with_suffix(".html") for path in notebooks} <= pages.keys()
     assert not [path.name for path, page in pages.items() if re.search(r"#\| *(export|hide|default_exp)", page["text"])]
     theorems = pages[site / "nbs/2_method/05_theorems.html"]
     assert theorems["formulas"] > 50 and "import matplotlib" not in theorems["text"]  # that import is in a hidden cell
     assert "measured 0." in theorems["text"]
+
+
+def test_every_chapter_and_every_page_of_the_manual_is_linked_from_the_contents(site, pages):
+    linked = {*pages[site / "index.html"]["links"], *pages[site / "internals.html"]["links"]}
+    manual = list((ROOT / "docs").glob("*.md"))
+    assert len(manual) >= 9
+    for path in [*chapters(), *manual]:
+        assert (site / path.relative_to(ROOT).with_suffix(".html")).as_uri() in linked
 
 
 def test_the_reference_comes_from_the_code(site, pages):

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-FEWEST = 60
+FEWEST = 70
+FEWEST_EXECUTED = 20
 
 
 def chapters(root: Path = ROOT) -> list[Path]:
@@ -13,4 +14,15 @@ def chapters(root: Path = ROOT) -> list[Path]:
     found = [path for folder in folders for path in sorted(folder.glob("*.ipynb"))]
     if len(found) < FEWEST:
         raise SystemExit(f"{book}: found {len(found)} chapters, and the book has at least {FEWEST}")
+    for path in book.rglob("*.ipynb"):
+        if path not in found and path.parent.name != ".ipynb_checkpoints" and path.parent != book / "experiments":
+            raise SystemExit(f"{path}: not in a folder of the book, so nothing would run it")
+    return found
+
+
+def executed(root: Path = ROOT) -> list[Path]:
+    """The notebooks that papermill ran for the committed results."""
+    found = sorted(root.glob("results/**/notebooks/*.ipynb"))
+    if len(found) < FEWEST_EXECUTED:
+        raise SystemExit(f"{root / 'results'}: found {len(found)} notebooks, and there are at least {FEWEST_EXECUTED}")
     return found

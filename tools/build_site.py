@@ -2,13 +2,14 @@
 
 The pages are gathered in a scratch folder with the repository's layout, so that one link works in both places."""
 
+import gc
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
 import nbformat
-from book import ROOT, chapters
+from book import ROOT, chapters, executed
 from site_pages import api_page, commands_page, explorer_data, for_readers
 
 from certdw.core.storage import InputError, needs, require
@@ -21,7 +22,7 @@ def gather(source: Path) -> None:
     shutil.copytree(ROOT / "site", source, ignore=shutil.ignore_patterns("node_modules", "package*", "contents.md"))
     for folder in ("docs", "figures"):
         shutil.copytree(ROOT / folder, source / folder)
-    for name in ("LICENSE", "CITATION.cff"):
+    for name in ("LICENSE", "CITATION.cff", "CONTRIBUTING.md"):
         shutil.copy(ROOT / name, source)
     for package, script in SCRIPTS.items():
         folder = ROOT / "site/node_modules" / package
@@ -30,7 +31,7 @@ def gather(source: Path) -> None:
         shutil.copy(folder / "LICENSE", source / "_static" / f"{package}-LICENSE.txt")
 
     linked = [ROOT / f"nbs/experiments/{name}.ipynb" for name in ("experiment", "witness")]
-    for path in [*chapters(), *linked, *ROOT.glob("results/**/notebooks/*.ipynb")]:
+    for path in [*chapters(), *linked, *executed()]:
         copy = source / path.relative_to(ROOT)
         copy.parent.mkdir(parents=True, exist_ok=True)
         nbformat.write(for_readers(path), copy)
@@ -45,6 +46,7 @@ def gather(source: Path) -> None:
 
 
 def build(out: Path) -> int:
+    gc.set_threshold(200_000)  # Sphinx keeps most of what it makes, so frequent searches for garbage find little
     sphinx, *_ = (needs(module, "docs") for module in ("sphinx.cmd.build", "myst_nb", "sphinx_book_theme"))
     require(not out.exists() or (out / ".buildinfo").exists(), f"{out}: exists, and is not an earlier build")
     with tempfile.TemporaryDirectory() as scratch:

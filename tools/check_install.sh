@@ -1,11 +1,17 @@
 #!/usr/bin/env bash
-# Install the package from a wheel and from a git URL, each into a new environment, and use it away from the checkout.
-# The git URL has the last commit, and the wheel the files as they are. Needs about 6 GB of scratch space.
+# Run `make demo` in a new clone. Then install the package from a wheel and from a git URL, each into a new environment,
+# and use it away from the checkout. The wheel has the files as they are, and the others the last commit.
+# Needs about 6 GB of scratch space.
 set -euo pipefail
 root="$(cd "$(dirname "$0")/.." && pwd)"
 scratch="$(mktemp -d)"
 trap 'rm -rf "$scratch"' EXIT
 unset PYTHONPATH
+
+echo "== make demo"
+git clone --quiet "$root" "$scratch/clone"
+make -C "$scratch/clone" demo PYTHON="${PYTHON:-python3}"
+rm -rf "$scratch/clone"
 
 "$root/.venv/bin/pip" wheel --quiet --no-deps --wheel-dir "$scratch" "$root"
 url="$("$root/.venv/bin/python" -c 'import pathlib, sys; print(pathlib.Path(sys.argv[1]).as_uri())' "$root")"
@@ -23,4 +29,4 @@ for source in "$scratch"/certdw-*.whl "git+$url"; do
     cd "$scratch"
     rm -rf elsewhere
 done
-echo "Both installations work."
+echo "All three installations work."

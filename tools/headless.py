@@ -70,12 +70,14 @@ class Shell(InteractiveShell):
     """IPython without a terminal."""
 
     recorder: Recorder
+    error: BaseException | None = None
 
     def enable_gui(self, gui: str | None = None) -> None:
         """Inline figures need no event loop."""
 
     def showtraceback(self, *_: Any, **__: Any) -> None:
-        """`execute` reports errors."""
+        """Keep the error for `execute`. One that arises while a value is being displayed does not stop its cell."""
+        self.error = sys.exc_info()[1]
 
 
 def execute(notebook: NotebookNode, printed: Path) -> str | None:
@@ -93,8 +95,7 @@ def execute(notebook: NotebookNode, printed: Path) -> str | None:
             result = shell.run_cell(cell.source, store_history=True)
             cell.execution_count = None
             cell.outputs = recorder.take()
-            if not result.success:
-                error = result.error_before_exec if result.error_in_exec is None else result.error_in_exec
+            if error := result.error_before_exec or result.error_in_exec or shell.error:
                 text = "".join(output.get("text", "") for output in cell.outputs)
                 return f"{cell.source}\n{'-' * 40}\n{text}{''.join(traceback.format_exception(error))}"
     return None

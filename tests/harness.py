@@ -1,0 +1,73 @@
+"""A pytest plugin: how the tests are dealt out to the workers, and `--times`, which says where the time went."""
+
+from collections import Counter
+from contextlib import suppress
+
+import psutil
+import pytest
+
+LISTED = 40
+spent = pytest.StashKey[float]()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--times", action="store_true", help="List the costliest test files and chapters.")
+
+
+def job_of(item):
+    """A chapter is a job of its own. The tests of one file are one job, since they share fixtures."""
+    chapter = getattr(item, "callspec", None) and item.callspec.params.get("chapter_path")
+    return (chapter or item.path).relative_to(item.config.rootpath).as_posix()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """xdist hands out the jobs with the most tests first, so the chapters come last and fill the gaps."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(job_of(item)))
+
+
+def cpu_seconds():
+    """Of this process and all that descend from it, running or finished."""
+    total = 0.0
+    for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
+        with suppress(psutil.Error):
+            total += sum(process.cpu_times()[:4])
+    return total
+
+
+def pytest_collection_finish(session):
+    session.stash[spent] = cpu_seconds()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if item.config.option.times:
+        report.job = job_of(item)
+        report.cpu = 0.0
+        if call.when == "teardown":
+            now = cpu_seconds()
+            report.cpu = max(0.0, now - item.session.stash[spent])
+            item.session.stash[spent] = now
+    return report
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if not config.option.times:
+        return
+    cpu = Counter()
+    wall = Counter()
+    for reports in terminalreporter.stats.values():
+        for report in reports:
+            if hasattr(report, "job"):
+                cpu[report.job] += report.cpu
+                wall[report.job] += report.duration
+    rows = {job: [job] for job, _ in cpu.most_common(LISTED)}
+    for name, folder in {"test files": "tests/", "chapters": "nbs/"}.items():
+        jobs = [job for job in cpu if job.startswith(folder)]
+        rows[f"all {len(jobs)} {name}"] = jobs
+    terminalreporter.section("where the time went, in seconds")
+    terminalreporter.line(f"{'CPU':>7}{'wall':>8}")
+    for name, jobs in rows.items():
+        terminalreporter.line(f"{sum(cpu[job] for job in jobs):7.1f}{sum(wall[job] for job in jobs):8.1f}  {name}")
