@@ -5,19 +5,38 @@
 # %% auto #0
 __all__ = ['mark']
 
-# %% ../../nbs/internals/cli/marking.ipynb #0ff4b7f8
+# %% ../../nbs/internals/cli/marking.ipynb #0ec68be2
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from .options import Data, Device, KeyFile, given
+from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, hints
 from ..core.progress import one_line
 
-# %% ../../nbs/internals/cli/marking.ipynb #1cf434c0
+# %% ../../nbs/internals/cli/marking.ipynb #2d456a7d
+def _for_people(result: dict[str, Any]) -> str:
+    if result["dry_run"]:
+        return f"Marking would change about {result['changed']:,} images. This was a dry run, and nothing was written."
+    if result["digest"]:
+        names = ["key", "digest"]
+        advice = (
+            "Publish the digest, and name a public text that does not exist yet, such as a future round of a beacon.\n"
+            "Then run this command again with --challenge TEXT in place of --plan."
+        )
+    else:
+        names = ["release", "key", "changed", "relabelled", "release_sha256", "commitment"]
+        advice = "Publish the commitment with the release. Keep the key private, and back it up."
+    return "\n".join(
+        [*(f"{name.removeprefix('release_') + ':':<14}{one_line(result[name])}" for name in names), advice]
+    )
+
+
 def mark(
     data: Data,
-    out: Annotated[Path, Option(help="The release to write: an .npz for arrays, a folder for image files.")],
+    out: Annotated[Path, Option(help="The release to write: a folder, an archive or an .npz, as DATA is.")],
     key: KeyFile,
     scheme: Annotated[
         str,
@@ -28,7 +47,7 @@ def mark(
     rate: Annotated[float | None, Option(help="The share of training images to mark. [default: by scheme]")] = None,
     seed: Annotated[int | None, Option(help="Derive the secret from this. For experiments only.")] = None,
     level: Annotated[
-        float | None, Option(help="witness: the p-value that counts as trained-on. [default: 0.0001]")
+        float | None, Option(help="witness: the p-value that counts as trained-on, at most 0.01. [default: 0.0001]")
     ] = None,
     strength: Annotated[
         float | None, Option(help="witness: the RMS change of a pixel value. [default: 0.05 to 0.12]")
@@ -44,11 +63,20 @@ def mark(
         str | None, Option(help="Complete a planned key with this public text, and write the release.")
     ] = None,
     device: Device = "auto",
+    dry_run: Annotated[bool, Option("--dry-run", help="Say what would be read and done, and write nothing.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
+    layout: Layout = None,
+    table: Tables = None,
+    image_column: ImageColumn = None,
+    label_column: LabelColumn = None,
+    split_column: SplitColumn = None,
 ) -> None:
     "Write a watermarked release of DATA, and the key that verifies it."
+    from certdw.method.keys import commitment
     from certdw.protect import api
+    from certdw.protect.marking import foresee, publish
 
-    options = given(
+    settings = given(
         scheme=scheme,
         rate=rate,
         seed=seed,
@@ -59,6 +87,28 @@ def mark(
         plan=plan or None,
         challenge=challenge,
     )
-    commitment = api.mark(data, out, key, **options)
-    print(f"release:     {one_line(out)}\nkey:         {one_line(key)}\ncommitment:  {commitment}")
-    print("Publish the commitment with the release. Keep the key private, and back it up.")
+    reading = hints(layout, table, image_column, label_column, split_column)
+    source, options = api.prepare(data, out, key, reading, **settings)
+    api.announce(source, options)
+    result: dict[str, Any] = {
+        "classes": list(source.classes),
+        "train": source.n_train,
+        "test": len(source.labels) - source.n_train,
+        **dict.fromkeys(
+            ["changed", "relabelled", "commitment", "digest", "scheme", "release", "release_sha256", "key"]
+        ),
+        "labels_from": source.how,
+        "left_alone": {reason: len(paths) for reason, paths in source.left.items()},
+        "dry_run": dry_run,
+    }
+    if dry_run:
+        result |= {"changed": foresee(source, options, key), "scheme": None if challenge else scheme}
+    else:
+        marked = publish(source, out, key, options)
+        result |= {"scheme": marked.key.scheme, "key": str(key)}
+        if marked.written is None:
+            result["digest"] = commitment(marked.key)
+        else:
+            result |= {"changed": marked.written.changed, "relabelled": marked.written.relabelled, "release": str(out)}
+            result |= {"commitment": commitment(marked.key), "release_sha256": marked.key.release_sha256}
+    print(json.dumps(result) if as_json else _for_people(result))

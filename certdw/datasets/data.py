@@ -10,6 +10,7 @@ __all__ = ['NAMED', 'Dataset', 'as_batch', 'holds_arrays', 'load_arrays', 'from_
 import gzip
 import os
 import zipfile
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
@@ -19,8 +20,10 @@ from PIL import Image
 
 from ..core.progress import in_parallel
 from ..core.storage import MAX_ARCHIVE_BYTES, InputError, brief, read_arrays, require
+from .arrays import read_parts
 from .folders import Catalog, Entry, read_catalog, working_shape
 from .images import read_image
+from .listing import NO_HINTS, Hints
 
 # %% ../../nbs/internals/datasets/data.ipynb #00dd1ca0
 @dataclass(frozen=True, eq=False)
@@ -80,8 +83,12 @@ NAMED = ("mnist5k", "cifar10", "gtsrb")
 
 
 def holds_arrays(source: str | Path) -> bool:
-    "Whether `source` is a named set or an `.npz`, rather than image files."
-    return str(source) in NAMED or Path(source).suffix.lower() == ".npz" or zipfile.is_zipfile(source)
+    "Whether `source` is a named set or an `.npz`, whatever it is called, rather than image files."
+    if str(source) in NAMED or Path(source).suffix.lower() == ".npz":
+        return True
+    with suppress(Exception), zipfile.ZipFile(source) as archive:  # a damaged one is refused when it is unpacked
+        return {Path(name).suffix for name in archive.namelist()} == {".npy"}
+    return False
 
 
 def load_arrays(source: str | Path) -> dict[str, np.ndarray]:
@@ -95,31 +102,11 @@ def load_arrays(source: str | Path) -> dict[str, np.ndarray]:
     )
 
 # %% ../../nbs/internals/datasets/data.ipynb #6dac3498
-def _checked_part(arrays: dict[str, np.ndarray], part: str, source: object) -> tuple[np.ndarray, np.ndarray]:
-    missing = [name for name in (f"x_{part}", f"y_{part}") if name not in arrays]
-    require(not missing, f"{source}: has no array {' or '.join(missing)}")
-    x, y = arrays[f"x_{part}"], arrays[f"y_{part}"]
-    x, y = x[..., None] if x.ndim == 3 else x, y[:, 0] if y.shape[1:] == (1,) else y
-    require(x.dtype == np.uint8, f"{source}: x_{part} must be uint8, not {x.dtype}")
-    shaped = x.ndim == 4 and x.shape[3] in (1, 3) and x.size
-    require(shaped, f"{source}: x_{part} has shape {x.shape}, and must be N×H×W×C with 1 or 3 channels")
-    require(y.shape == (len(x),), f"{source}: y_{part} has shape {y.shape}, but there are {len(x)} images")
-    whole = y.dtype.kind in "iubUS" or y.dtype.kind == "f" and np.isfinite(y).all() and (y == np.rint(y)).all()
-    require(whole, f"{source}: y_{part} must hold whole numbers or names")
-    return x, y.astype(str if y.dtype.kind in "US" else np.int64)
-
-
 def from_arrays(arrays: dict[str, np.ndarray], source: object = "data") -> Dataset:
-    "A checked data set from `x_train`, `y_train`, `x_test`, `y_test` and, if present, `classes`."
-    (x_train, y_train), (x_test, y_test) = (_checked_part(arrays, part, source) for part in ("train", "test"))
-    require(x_train.shape[1:] == x_test.shape[1:], f"{source}: training and test images differ in shape")
-    values = np.unique(y_train)
-    require(len(values) >= 2, f"{source}: needs 2 classes or more")
-    require(np.isin(y_test, values).all(), f"{source}: y_test has classes that y_train has not")
-    names = arrays.get("classes", values)
-    names = names if names.shape == values.shape == np.unique(names).shape else values
-    classes = tuple(names.astype(str).tolist())
-    return Dataset(x_train, np.searchsorted(values, y_train), x_test, np.searchsorted(values, y_test), classes)
+    "A checked data set from arrays such as `x_train`, `y_train`, `x_test`, `y_test` and `classes`."
+    found = read_parts(arrays, source)
+    train, test = np.flatnonzero(~found.test), np.flatnonzero(found.test)
+    return Dataset(found.take(train), found.labels[train], found.take(test), found.labels[test], found.classes)
 
 # %% ../../nbs/internals/datasets/data.ipynb #8b6b6a13
 def _read_all(paths: list[Path], shape: tuple[int, ...]) -> np.ndarray:
@@ -132,6 +119,8 @@ def read_entries(catalog: Catalog, entries: list[Entry], shape: tuple[int, ...])
     require(
         size <= MAX_ARCHIVE_BYTES, f"{catalog.root}: {size / 2**30:.1f} GiB of pixels, and the limit in memory is 8 GiB"
     )
+    if 0 < len(entries) <= 100:
+        return _read_all([catalog.root / entry.path for entry in entries], shape)
     images, starts = np.empty((len(entries), *shape), np.uint8), range(0, len(entries), 100)
     calls = [([catalog.root / entry.path for entry in entries[i : i + 100]], shape) for i in starts]
     for i, chunk in zip(starts, in_parallel(_read_all, calls, "reading images", len(entries) > 5000), strict=True):
@@ -145,11 +134,11 @@ def labels_of(catalog: Catalog, entries: list[Entry]) -> np.ndarray:
     return np.array([index[entry.label] for entry in entries], np.int64)
 
 
-def load(source: str | Path) -> Dataset:
-    "A named set, an `.npz`, a folder or a CSV file, in memory."
+def load(source: str | Path, hints: Hints = NO_HINTS) -> Dataset:
+    "A data set of any form, in memory. Raises `InputError` if it has no reading, or two that `hints` leave open."
     if holds_arrays(source):
         return from_arrays(load_arrays(source), source)
-    catalog = read_catalog(source)
+    catalog = read_catalog(source, hints)
     train, test = ([entry for entry in catalog.entries if entry.test == wanted] for wanted in (False, True))
     x_train, x_test = (read_entries(catalog, part, working_shape(catalog)) for part in (train, test))
     return Dataset(x_train, labels_of(catalog, train), x_test, labels_of(catalog, test), catalog.classes)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Shape', 'SCHEMES', 'Watermark', 'trigger_size', 'badnets', 'blended_patch', 'blended_noise', 'vanilla_badnets',
            'vanilla_blended_patch', 'vanilla_blended_noise', 'hardened', 'default_rate', 'make_watermark', 'Mark',
-           'n_carriers', 'choose_carriers', 'poison']
+           'n_carriers', 'choose_carriers', 'embed_marks', 'poison']
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #9d0c12d5
 from collections.abc import Callable, Sequence
@@ -160,12 +160,22 @@ def choose_carriers(candidates: np.ndarray, n: int, secret: str) -> np.ndarray:
     return stream(secret, "carriers").permutation(candidates)[:n]
 
 
+def embed_marks(
+    images: np.ndarray, labels: np.ndarray, marks: Sequence[Mark], chosen: np.ndarray, secret: str
+) -> tuple[np.ndarray, np.ndarray]:
+    "Copies of `images` and `labels` in which the `chosen` are marked and relabelled, in equal parts for each mark."
+    images = images.copy()
+    labels = labels.copy()
+    rng = stream(secret, "embedding")
+    for mark, part in zip(marks, np.array_split(chosen, len(marks)), strict=True):
+        images[part] = mark.embed(images[part], rng)
+        labels[part] = mark.target
+    return images, labels
+
+
 def poison(
     images: np.ndarray, labels: np.ndarray, marks: Sequence[Mark], rate: float, secret: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    "Copies of `images` and `labels` in which a share `rate` is marked and relabelled, in equal parts for each mark."
+    "The same for a share `rate` of the images, which the secret chooses."
     chosen = choose_carriers(np.arange(len(images)), n_carriers(rate, len(images)), secret)
-    images, labels, rng = images.copy(), labels.copy(), stream(secret, "embedding")
-    for mark, part in zip(marks, np.array_split(chosen, len(marks)), strict=True):
-        images[part], labels[part] = mark.embed(images[part], rng), mark.target
-    return images, labels
+    return embed_marks(images, labels, marks, chosen, secret)
