@@ -7,6 +7,8 @@ channels:
 dependencies:
   - python>=3.11
   - pytorch-cpu>=2.9
+  - nomkl  # OpenBLAS in the place of Intel's library, which takes 0.5 GB more
+  - cloudpickle
   - dask-core
   - distributed
   - filelock

@@ -94,7 +94,7 @@ def test_the_conda_environment_takes_its_packages_from_pyproject():
     assert python == "python" + PROJECT["requires-python"]
     assert pip == {"pip": ["--editable ."]}
     names = [conda for name in map(name_of, requirements()) for conda in CONDA_NAMES.get(name, [name])]
-    assert sorted(map(name_of, packages)) == sorted([*names, "pip"])
+    assert sorted(map(name_of, packages)) == sorted([*names, "nomkl", "pip"])
     [torch] = [requirement for requirement in requirements() if name_of(requirement) == "torch"]
     assert torch.partition(",")[0].replace("torch", "pytorch-cpu") in packages
 
