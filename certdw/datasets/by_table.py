@@ -23,7 +23,7 @@ from certdw.datasets.columns import (
 )
 from .label_csv import NAME_WORDS, Table, as_table, note_encoding, open_table, read_sheets
 from .listing import Ambiguous, Hints, Listing, Reading, clean_label, is_image
-from .names import some, splits_among, stem, subject, words
+from .names import some, splits_among, stem, words
 from .sheets import JSON_SUFFIXES, Sheet
 
 # %% ../../nbs/internals/datasets/by_table.ipynb #fa82de84
@@ -86,9 +86,8 @@ def _is_credible(table: Table, listing: Listing) -> bool:
 def find_tables(listing: Listing, hints: Hints) -> list[Table]:
     "Every text file of `listing` that lists images. Raises `InputError` for a table of labels that cannot be parsed."
     names = [name for name in listing.files if name.lower().endswith(LABEL_SUFFIXES + _CHECKSUMS)]
-    if len(names) > 50:  # a file for each image is no table
-        subjects = set(map(subject, listing.images))
-        names = [name for name in names if subject(name) not in subjects]
+    stems = set(map(stem, listing.images)) if names else set()  # a file for each image is no table
+    names = [name for name in names if _says_labels(name) or not stems & {stem(name), stem(stem(name))}]
     tables = {}
     for name in names:
         try:

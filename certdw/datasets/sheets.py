@@ -52,7 +52,7 @@ class TextSheet(Sheet):
         between = self.gaps[1:-1] or [", " if self.delimiter == "json" else self.gaps[-1] or "\n"]
         gaps = [self.gaps[0], *between, *between[-1:] * len(lines)]
         text = "".join(gap + line for gap, line in zip(gaps, lines, strict=False)) or self.gaps[0]
-        return (text + self.gaps[-1]).encode(self.encoding, "backslashreplace")
+        return (text + self.gaps[-1] * bool(self.lines)).encode(self.encoding, "backslashreplace")
 
     def save(self, lines: list[str], path: Path) -> None:
         path.write_bytes(self.encode(lines))

@@ -236,7 +236,7 @@ def _counting_columns(table: Table) -> dict[int, int]:
     columns, found = table.columns, {}
     for column in set(range(len(columns))) - {table.path_column, table.label_column}:
         cells = columns.cells(column)
-        if cells[0].isdecimal() and len(cells[0]) < 10 and len(cells) > 2:
+        if cells[:1] in (["0"], ["1"]) and len(cells) > 2:
             found[column] = int(cells[0])
             if cells != [str(found[column] + n) for n in range(len(cells))]:
                 del found[column]
@@ -303,5 +303,7 @@ def revised_tables(release: Alterations) -> dict[str, tuple[Table, list[Any] | N
     joins, revised = any(editor.table.joined for editor in editors), {}
     for editor in editors:
         lines = _arranged(editor, rows[editor] + arrivals[editor], joins)
-        revised[editor.name] = editor.table, None if lines == editor.table.sheet.lines else lines  # type: ignore[union-attr]
+        holds_changes = release.catalog.container.unpacked and not release.changed.isdisjoint(editor.row_of)
+        same = editor.table.sheet and lines == editor.table.sheet.lines and not holds_changes
+        revised[editor.name] = editor.table, None if same else lines
     return revised
