@@ -18,7 +18,7 @@ from ..experiments.profiles import Setting
 from ..experiments.published import WATERMARKS, Claim
 from ..experiments.results import Results, mean_text, middle_sigma, own_votes, rate_text, show_curves
 from ..experiments.studies import Measurement, Point, Subject, models_of
-from ..experiments.summary import judged
+from ..experiments.summary import judged_by_estimate
 from ..method.benign import samples_for
 from ..method.calibration import threshold
 from ..nets.classifiers import predict
@@ -26,12 +26,10 @@ from ..nets.classifiers import predict
 # %% ../../nbs/4_results/05_ablations.ipynb #26df86b1
 def _outcomes(cell: pd.DataFrame, taus: list[float]) -> pd.DataFrame:
     "Each suspect's share of `taus` under which it is verified, certified or falsely accused."
-    marked, honest = (
-        own_votes(cell).query(f"scheme in {WATERMARKS} or scheme == 'hardened'"),
-        cell[cell.scheme == "independent"],
-    )
+    marked = own_votes(cell).query(f"scheme in {WATERMARKS} or scheme == 'hardened'")
+    honest = cell[cell.scheme == "independent"]
     values, counts = np.unique(taus, return_counts=True)
-    passed = np.average([judged(marked, tau)[["vsr", "wca"]].to_numpy() for tau in values], 0, counts)
+    passed = np.average([judged_by_estimate(marked, tau)[["vsr", "wca"]].to_numpy() for tau in values], 0, counts)
     accused = (honest.pp.to_numpy()[:, None] > taus).mean(1)
     return pd.concat([marked.assign(vsr=passed[:, 0], wca=passed[:, 1]), honest.assign(fpr=accused)])
 

@@ -16,18 +16,30 @@ from .attacks import ATTACKS
 from .baseline import PAIRED_LEVEL
 from ..experiments.published import TOLERANCE, WATERMARKS, Claim
 from ..experiments.results import Results, mean_text, panels, rate_text, show_curves, style_of
-from ..experiments.summary import as_interval, rate
+from ..experiments.summary import as_range, rate
 from ..method.verification import TRAINED_ON
 
 # %% ../../nbs/5_attacks/06_attack_results.ipynb #593f7638
-def outcomes(results: Results) -> pd.DataFrame:
-    "Every suspect of the attack study, with whether it is `caught`."
-    points = results.points("attacks")
-    witness, smoothed = points[points.scheme == "witness"], results.judged(points[points.scheme != "witness"])
+def _suspects(results: Results) -> pd.DataFrame:
+    "Every suspect of the attack study, with whether it is `caught`, and a `remark` if its σ is the low one."
+    points = results.points("attacks").assign(remark="")
+    witness = points[points.scheme == "witness"]
+    smoothed = results.judged(points[points.scheme != "witness"])
     low = smoothed.sigma < smoothed.groupby("dataset").sigma.transform("max")
-    smoothed.loc[low, "scheme"] += smoothed.sigma[low].map(", σ = {:g}".format).astype(str)
+    smoothed = smoothed.assign(remark=smoothed.sigma.map("σ = {:g}".format).where(low, ""))
     verdicts = witness.get("verdict", pd.Series(dtype=str))
     return pd.concat([smoothed.assign(caught=smoothed.vsr), witness.assign(caught=verdicts == TRAINED_ON)])
+
+
+def _titled(points: pd.DataFrame, between: str = ", ") -> pd.DataFrame:
+    "`points` for a reader: each remark has joined the name of its scheme."
+    titles = points.scheme.where(points.remark == "", points.scheme + between + points.remark)
+    return points.assign(scheme=titles).drop(columns="remark")
+
+
+def outcomes(results: Results) -> pd.DataFrame:
+    "Every suspect of the attack study, with whether it is `caught`. A test at low noise is a `scheme` of its own here."
+    return _titled(_suspects(results))
 
 # %% ../../nbs/5_attacks/06_attack_results.ipynb #dd19dd0f
 def strongest(points: pd.DataFrame, most_lost: float = 0.1) -> pd.DataFrame:
@@ -43,11 +55,12 @@ HONEST = "honest model"
 
 
 def _cells(results: Results) -> pd.DataFrame:
-    points = outcomes(results)
-    thieves = [strongest(group) for _, group in points[~points.honest].groupby(["dataset", "scheme"])]
+    points = _suspects(results)
+    thieves = [strongest(group) for _, group in points[~points.honest].groupby(["dataset", "scheme", "remark"])]
     points = pd.concat([*thieves, points[points.honest].assign(attack=HONEST)])
-    plain = points[points.scheme == "badnets"]
-    points = pd.concat([plain.assign(scheme="badnets, uncertified", caught=plain.paired <= PAIRED_LEVEL), points])
+    plain = points[(points.scheme == "badnets") & (points.remark == "")]
+    uncertified = plain.assign(remark="uncertified", caught=plain.paired <= PAIRED_LEVEL)
+    points = pd.concat([uncertified, points], ignore_index=True)
     return points.assign(attack=pd.Categorical(points.attack, [*ATTACKS, HONEST]))
 
 
@@ -55,15 +68,16 @@ def survival_table(results: Results) -> pd.DataFrame:
     "Scheme by attack: the thieves who are caught, that share's interval in percent, and their mean accuracy."
 
     def cell(group: pd.DataFrame) -> str:
-        interval = as_interval(rate("x", group.caught)).partition(" ")[2]
+        interval = as_range(rate("x", group.caught))
         return f"{group.caught.sum()}/{len(group)} {interval}, accuracy {100 * group.ba.mean():.0f}"
 
-    return _cells(results).groupby(["dataset", "attack", "scheme"], observed=True).apply(cell).unstack(fill_value="")
+    points = _titled(_cells(results))
+    return points.groupby(["dataset", "attack", "scheme"], observed=True).apply(cell).unstack(fill_value="")
 
 
 def show_survival(results: Results) -> Figure:
     "The same as a picture."
-    groups = list(_cells(results).groupby("dataset"))
+    groups = list(_titled(_cells(results), ",\n").groupby("dataset"))
     figure, axes = panels(len(groups), 1, height=4.4)
     figure.set_figwidth(8.5)
     for [ax], (dataset, points) in zip(axes, groups, strict=True):
@@ -82,12 +96,12 @@ def show_survival(results: Results) -> Figure:
             ax=ax,
         )
         ax.set(title=f"{dataset}: caught · accuracy", xlabel="", ylabel="")
-        ax.set_xticklabels([name.replace(", ", ",\n") for name in share.columns], rotation=0)
+        ax.set_xticklabels(share.columns, rotation=0)
     return figure
 
 # %% ../../nbs/5_attacks/06_attack_results.ipynb #93760f36
 def _curve(results: Results, attack: str) -> pd.DataFrame:
-    points = outcomes(results)
+    points = _suspects(results)
     return points[~points.honest & points.attack.isin(["none", attack])]
 
 
@@ -126,8 +140,8 @@ def show_strip(results: Results) -> Figure:
 def attack_claims(results: Results) -> list[Claim]:
     "The paper's claims about its four attacks. Where no thief is caught even before an attack, we cannot tell."
     claims: list[Claim] = []
-    suspects = outcomes(results)
-    thieves = suspects[~suspects.honest & suspects.scheme.str.startswith(WATERMARKS)]
+    suspects = _suspects(results)
+    thieves = suspects[~suspects.honest & suspects.scheme.isin(WATERMARKS)]
     for (dataset, sigma), points in thieves.groupby(["dataset", "sigma"]):
         before = points.caught[points.attack == "none"]
         for attack, claim in {

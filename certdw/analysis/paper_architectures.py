@@ -23,7 +23,7 @@ def both_runs(results: Results) -> pd.DataFrame:
         for kind, scores in {"cheap": results.scores, "the paper's": own}.items():
             cell = scores[(scores.dataset == dataset) & (scores.sigma == sigma)]
             tau = threshold(cell.pp[cell.scheme == "benign"], results.kappa, results.alpha)
-            parts.append(cell.assign(tau=tau, variant=f"{kind}: " + cell.architecture))
+            parts.append(cell.assign(tau=tau, net=kind, variant=f"{kind}: " + cell.architecture))
     return pd.concat(parts, ignore_index=True)
 
 
@@ -36,7 +36,7 @@ def show_nets(results: Results) -> Figure:
 def paired_table(results: Results) -> pd.DataFrame:
     "The WSR and the W of each trigger that both runs trained on, in percent."
     models = both_runs(results)
-    marked = models[models.scheme.isin(WATERMARKS)].assign(net=models.variant.str.partition(":")[0])
+    marked = models[models.scheme.isin(WATERMARKS)]
     marked = marked.rename(columns={"scheme": "watermark", "index": "trigger", "wsr": "WSR", "wr": "W"})
     table = marked.pivot(index=["dataset", "watermark", "trigger"], columns="net", values=["WSR", "W"])
     return (100 * table.dropna()).round().astype(int)

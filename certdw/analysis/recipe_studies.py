@@ -8,6 +8,7 @@ __all__ = ['as_in_reference', 'plan_architectures', 'plan_causes', 'variant_outc
            'transfer_claims']
 
 # %% ../../nbs/4_results/06_recipe_studies.ipynb #fd3bb596
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -28,25 +29,16 @@ from certdw.experiments.results import (
     rate_text,
     style_of,
 )
-from ..experiments.scoring import PaperJob
+from ..experiments.scoring import reference_scores
 from ..experiments.studies import Measurement, Point, Subject, models_of
-from ..experiments.summary import as_frame, judged
+from ..experiments.summary import as_interval, as_range, judged, mean, rate
 from ..method.calibration import threshold
 
 # %% ../../nbs/4_results/06_recipe_studies.ipynb #13a10017
 def as_in_reference(subject: Subject, sigma: float) -> list[Point]:
     "What the reference run records of a model."
-    model, setting = subject.model, subject.setting
-    job = PaperJob(
-        model,
-        setting.dataset,
-        (sigma,),
-        setting.draws,
-        setting.channel,
-        setting.test_images,
-        (model,) if model.rate else (),
-    )
-    [row] = as_frame(job.score(subject.data, subject.net, job.row_ids)).to_dict("records")
+    model = subject.model
+    [row] = reference_scores(subject, [sigma], [model] if model.rate else [])
     point = {name: row[name] for name in ("sigma", "n_draws", "ba", "pp")}
     if model.rate:
         point |= {name: row[name] for name in ("wsr", "noisy_wsr", "ba_noise_003", "r")} | {
@@ -103,6 +95,11 @@ def variant_outcomes(results: Results, table: str) -> pd.DataFrame:
     return judged(marked, marked.tau)
 
 
+def _estimated(values: pd.Series, estimate: Callable[[str, Any], dict[str, float]]) -> str:
+    "The `rate` or the `mean` of `values` as text, with its interval."
+    return as_interval(estimate("x", values))
+
+
 def variant_table(results: Results, table: str) -> pd.DataFrame:
     "A row for each σ, variant and scheme, in percent, with intervals."
     groups, columns = variant_outcomes(results, table).groupby([*_CELL, "scheme"], sort=False), {}
@@ -114,7 +111,7 @@ def variant_table(results: Results, table: str) -> pd.DataFrame:
         "VSR": "vsr",
         "WCA": "wca",
     }.items():
-        columns[name] = groups[column].agg(rate_text if column in ("vsr", "wca") else mean_text).str.partition(",")[0]
+        columns[name] = groups[column].agg(_estimated, rate if column in ("vsr", "wca") else mean)
     return pd.DataFrame({"n": groups.size(), "τ": (100 * groups.tau.first()).round(1)} | columns)
 
 
@@ -191,7 +188,7 @@ def show_transfer(results: Results) -> Figure:
     for row, ((dataset, sigma), points) in zip(axes, groups, strict=True):
         for ax, column in zip(row, ("vsr", "wca", "fpr"), strict=True):
             cells = points.dropna(subset=column).groupby(["calibration", "variant"])[column]
-            text = cells.agg(lambda x: rate_text(x).partition(",")[0].replace(" ", "\n")).unstack()
+            text = cells.agg(lambda x: f"{rate('x', x)['x']:.0f}\n{as_range(rate('x', x))}").unstack()
             share = 100 * cells.mean().astype(float).unstack()
             sns.heatmap(
                 share, vmin=0, vmax=100, cmap="Blues", annot=text, fmt="", annot_kws={"size": 8}, cbar=False, ax=ax

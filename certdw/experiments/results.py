@@ -119,12 +119,13 @@ RATES = {
 MEANS = {"ba": "accuracy", "wsr": "WSR", "wr": "W"}
 
 
-def style_of(scheme: str) -> dict[str, Any]:
-    "How a scheme is drawn: `vanilla-NAME` and `NAME, REMARK` hollow and dashed, and honest models in grey."
-    name = scheme.removeprefix("vanilla-").partition(",")[0]
+def style_of(scheme: str, remark: str = "") -> dict[str, Any]:
+    "How a scheme is drawn: hollow and dashed if it is `vanilla-NAME` or has a `remark`, and in grey if it is honest."
+    name = scheme.removeprefix("vanilla-")
     colour, marker = STYLES.get(name, ("0.35", "x"))
-    plain = {"linestyle": "--", "markerfacecolor": "white"} if name != scheme else {}
-    return {"color": colour, "marker": marker, "markersize": 4.5, "label": scheme} | plain
+    plain = {"linestyle": "--", "markerfacecolor": "white"} if name != scheme or remark else {}
+    label = f"{scheme}, {remark}" if remark else scheme
+    return {"color": colour, "marker": marker, "markersize": 4.5, "label": label} | plain
 
 
 def panels(n_rows: int, n_columns: int, height: float = 2.5, **shared: Any) -> tuple[Figure, np.ndarray]:
@@ -149,15 +150,16 @@ def add_legend(figure: Figure, n_columns: int = 0) -> Figure:
 
 
 def draw_curves(ax: Axes, points: pd.DataFrame, x: str, y: str, even: bool = False) -> None:
-    "`y` against `x` for each scheme, with intervals. `even` spaces the values of `x` evenly."
-    values, groups = np.unique(points[x]), list(points.dropna(subset=y).groupby("scheme"))
+    "`y` against `x` for each `scheme` and any `remark`, with intervals. `even` spaces the values of `x` evenly."
+    values = np.unique(points[x])
+    groups = list(points.assign(remark=points.get("remark", "")).dropna(subset=y).groupby(["scheme", "remark"]))
     places = pd.Series(np.arange(len(values)) if even else values, values)
-    for i, (scheme, group) in enumerate(groups):
+    for i, ((scheme, remark), group) in enumerate(groups):
         found = group.groupby(x)[y].apply(_estimate, is_rate=y in RATES)
         value, low, high = np.array(found.tolist()).T
         aside = 0.012 * np.ptp(places) * (i - (len(groups) - 1) / 2)  # so that intervals do not hide each other
         errors = np.abs([value - low, high - value])
-        bars = ax.errorbar(places[found.index] + aside, value, errors, elinewidth=0.8, **style_of(str(scheme)))
+        bars = ax.errorbar(places[found.index] + aside, value, errors, elinewidth=0.8, **style_of(scheme, remark))
         bars[2][0].set_alpha(0.45)
     ax.set(ylabel=f"{(RATES | MEANS)[y]}, %", ylim=(-4, 104))
     if even:

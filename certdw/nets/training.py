@@ -97,6 +97,7 @@ def fit(
     quiet: bool = True,
     loss: Loss = cross_entropy,
     after_epoch: Callable[[int], object] = lambda n_done: None,
+    n_unaugmented: int = 0,
 ) -> nn.Module:
     "Train `model` in place, drawing from torch's global generator, and return it on the CPU, ready to predict."
     require(len(images) >= 2, "training needs at least 2 images")
@@ -113,6 +114,9 @@ def fit(
                 done = (epoch + (step + 0.5) / n_batches) / recipe.epochs
                 optimiser.param_groups[0]["lr"] = recipe.learning_rate * min(done / 0.25, (1 - done) / 0.75)
             batch = augment(x[chosen], recipe)
+            if n_unaugmented:
+                as_it_is = (chosen >= len(x) - n_unaugmented).view(-1, 1, 1, 1)
+                batch = torch.where(as_it_is, augment(x[chosen], Recipe()), batch)
             with torch.autocast(where.type, torch.bfloat16, enabled=low):
                 value = loss(model, batch, y[chosen])
             optimiser.zero_grad()
@@ -141,10 +145,12 @@ def train_model(
     seed: int = 0,
     quiet: bool = True,
     loss: Loss = cross_entropy,
+    n_unaugmented: int = 0,
 ) -> nn.Module:
     "A new model, trained on N×H×W×C bytes."
     with seeded(seed):
-        return fit(build(recipe.architecture, images.shape[1:], n_classes), images, labels, recipe, quiet, loss)
+        net = build(recipe.architecture, images.shape[1:], n_classes)
+        return fit(net, images, labels, recipe, quiet, loss, n_unaugmented=n_unaugmented)
 
 # %% ../../nbs/internals/nets/training.ipynb #30e18eeb
 def default_recipe(n_images: int, side: int, n_seen: int = 300_000) -> Recipe:
