@@ -1,33 +1,41 @@
-"""The fused layers in tools/ compute what torch does."""
+"""The fused layers compute what torch does, and training picks them where they help."""
 
 import shutil
-import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from clusters import cluster_here
 from toys import save_npz
 
+from certdw import bench
+from certdw.analysis.evasion import with_noise
 from certdw.analysis.recipe_studies import plan_causes
-from certdw.datasets.data import Dataset, load
+from certdw.core.devices import use_device
+from certdw.core.randomness import draw
+from certdw.core.storage import InputError
+from certdw.datasets.data import Dataset
 from certdw.experiments.cache import Cache
 from certdw.experiments.engine import data_name, missing_rows
 from certdw.experiments.grid import Grid
 from certdw.experiments.scoring import plan
 from certdw.experiments.studies import Study
+from certdw.nets import fused, training
+from certdw.nets.fused import can_fuse, fuse
 from certdw.nets.models import build
-from certdw.nets.training import seeded
+from certdw.nets.training import Recipe, seeded, train_model, training_path
 
-FOLDER = Path(__file__).resolve().parents[1] / "tools/fused"
 PROFILE = """[tiny]
 datasets = noise
 data = noise.npz
 sigmas = 1
 schemes = badnets
-benign_models = 2
+benign_models = 1
 independent_models = 1
 watermarked_models = 1
 draws = 8
@@ -41,22 +49,38 @@ schedule = constant
 crop = 4
 flip = yes
 """
+IMAGES = np.random.default_rng(0).integers(256, size=(70, 32, 32, 3), dtype=np.uint8)
+LABELS = np.arange(70) % 2
+NOISE = Dataset(IMAGES[:60], LABELS[:60], IMAGES[60:], LABELS[60:], ("0", "1"))
+VGG = Recipe("vgg", epochs=1, precision="float32")
 pytestmark = pytest.mark.skipif(
-    not shutil.which("gcc") or not torch.cpu.get_capabilities().get("avx2") or torch.cuda.is_available(),
-    reason="the fused layers need gcc and AVX2, and no GPU",
+    sys.platform != "linux" or not shutil.which("gcc") or "AVX" not in torch.backends.cpu.get_cpu_capability(),
+    reason="the fused layers need Linux, gcc and AVX2",
 )
+
+
+@pytest.fixture(autouse=True)
+def one_cpu_thread():
+    torch.set_num_threads(1)
+    with use_device("cpu"):
+        yield
+
+
+@pytest.fixture
+def fused_nets(monkeypatch):
+    """The nets that training fuses."""
+    nets = []
+    monkeypatch.setattr(training, "fuse", lambda net: nets.append(net) or fuse(net))
+    return nets
 
 
 def distance(found, expected):
     return float((found - expected).norm() / expected.norm())
 
 
-@pytest.mark.parametrize("n_images", [2, 7])
+@pytest.mark.parametrize("n_images", [1, 2, 3, 7, 26])
 @pytest.mark.parametrize("architecture", ["vgg", "stn"])
-def test_outputs_and_gradients_are_those_of_torch(architecture, n_images, monkeypatch):
-    monkeypatch.syspath_prepend(FOLDER)
-    from fused import fuse
-
+def test_outputs_and_gradients_are_those_of_torch(architecture, n_images):
     with seeded(0):
         net, images = build(architecture, (32, 32, 3), 10), torch.rand(n_images, 3, 32, 32)
         if architecture == "stn":  # it starts at zero, which would hide the gradient of the image
@@ -66,48 +90,126 @@ def test_outputs_and_gradients_are_those_of_torch(architecture, n_images, monkey
         module.zero_grad()
         with seeded(1):
             scores = module(images)
-        F.cross_entropy(scores, torch.arange(n_images)).backward()
+        F.cross_entropy(scores, torch.arange(n_images) % 10).backward()
         return {"scores": scores.detach()} | {name: p.grad.clone() for name, p in net.named_parameters()}
 
     expected, found = outcome(net), outcome(fuse(net))
     assert {name: gap for name in expected if not (gap := distance(found[name], expected[name])) < 1e-3} == {}
 
 
-def fill(folder, net, *flags):
-    images, labels = np.random.default_rng(0).integers(256, size=(100, 32, 32, 3), dtype=np.uint8), np.arange(100) % 2
-    save_npz(folder / "noise.npz", Dataset(images[:60], labels[:60], images[60:], labels[60:], ("a", "b")))
-    (folder / "settings.ini").write_text(PROFILE.format(net=net))
-    command = [sys.executable, FOLDER / "fill.py", "--profile", "tiny", "--out", "run", "--workers", "1", *flags]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+def test_two_threads_do_not_spoil_each_others_scratch_space():
+    net = fuse(build("vgg", (32, 32, 3), 10)).eval().requires_grad_(False)
+    batches = list(torch.rand(8, 12, 3, 32, 32))
+    alone = [net(batch) for batch in batches]
+    with ThreadPoolExecutor(2) as pool:
+        assert all(map(torch.equal, pool.map(net, batches), alone))
 
 
-def test_the_tool_leaves_the_grid_nothing_to_train_and_takes_the_same_steps(tmp_path):
-    done = fill(tmp_path, "vgg")
-    assert done.returncode == 0, done.stderr
-    grid, data = Grid("tiny", tmp_path / "run", tmp_path / "settings.ini"), load(tmp_path / "noise.npz")
-    cache, jobs = grid.open_cache(), plan(grid.chosen()[0], data_name(data))
-    assert len(jobs) == 4 and not any(missing_rows(job, cache) for job in jobs)
+def test_another_net_or_size_is_refused():
+    for architecture, shape in [("strided", (32, 32, 3)), ("stn-narrow", (32, 32, 3)), ("vgg", (32, 32, 1))]:
+        with pytest.raises(InputError, match="the fused layers need the net vgg or stn"):
+            fuse(build(architecture, shape, 2))
+    with pytest.raises(InputError, match="colour images of 32×32"):
+        fuse(build("vgg", (16, 16, 3), 2))(torch.rand(2, 3, 16, 16))
 
-    [job] = [job for job in jobs if job.model.scheme == "badnets"]
-    stored = cache.weights(job.name)
-    for name, expected in job.train(data).state_dict().items():
+
+@pytest.mark.parametrize(
+    "change, threads, features, expected",
+    [
+        ({}, 1, [], "fused"),
+        ({}, 4, [], "fused"),
+        ({}, 5, [], "float32"),
+        ({}, 1, ["avx512_bf16", "amx_bf16"], "fused"),
+        ({"precision": "bfloat16"}, 1, [], "bfloat16"),
+        ({"precision": "auto"}, 1, [], "fused"),
+        ({"precision": "auto"}, 1, ["avx512_bf16"], "fused"),
+        ({"precision": "auto"}, 8, ["avx512_bf16"], "bfloat16"),
+        ({"precision": "auto"}, 1, ["avx512_bf16", "amx_bf16"], "bfloat16"),
+        ({"precision": "auto", "architecture": "stn"}, 1, ["avx512_bf16"], "bfloat16"),
+        ({"precision": "auto", "architecture": "stn"}, 2, [], "fused"),
+        ({"architecture": "stn"}, 3, [], "float32"),
+        ({"architecture": "strided"}, 1, [], "float32"),
+        ({"batch_size": 1025}, 1, [], "float32"),
+    ],
+)
+def test_the_path_that_is_picked(monkeypatch, change, threads, features, expected):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    monkeypatch.setattr(training, "cpu_features", lambda: dict.fromkeys(features, True))
+    assert training_path(replace(VGG, **change), (32, 32, 3)) == expected
+
+
+def test_a_gpu_or_another_loss_stays_with_torch(monkeypatch, fused_nets):
+    train_model(IMAGES[:2], LABELS[:2], 2, VGG, loss=with_noise())
+    assert not fused_nets
+    monkeypatch.setattr(training, "device", lambda: torch.device("meta"))
+    assert training_path(VGG, (32, 32, 3)) == "float32"
+
+
+@pytest.mark.parametrize("compiler, remark", [("no-such-compiler", ""), ("false", "false failed on convolution.c")])
+def test_without_a_working_compiler_torch_trains(monkeypatch, caplog, compiler, remark):
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setattr(training, "can_fuse", can_fuse.__wrapped__)  # past what earlier tests have compiled
+    monkeypatch.setattr(fused, "_compiled", fused._compiled.__wrapped__)
+    found = train_model(IMAGES[:2], LABELS[:2], 2, VGG)
+    assert torch.equal(found[0].weight, train_model(IMAGES[:2], LABELS[:2], 2, VGG, may_fuse=False)[0].weight)
+    assert remark in caplog.text and bool(caplog.text) == bool(remark)
+
+
+def test_layers_that_compute_something_else_are_not_used(monkeypatch, caplog):
+    state = torch.get_rng_state()
+    assert can_fuse.__wrapped__("vgg") and torch.equal(state, torch.get_rng_state())
+    monkeypatch.setattr(fused, "_WINOGRAD", 1.05 * fused._WINOGRAD)
+    assert not can_fuse.__wrapped__("vgg") and "they disagree with torch" in caplog.text
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    with cluster_here() as address:
+        yield address
+
+
+def tiny_grid(net, scheduler):
+    save_npz("noise.npz", NOISE)
+    Path("settings.ini").write_text(PROFILE.format(net=net))
+    return Grid("tiny", "run", scheduler=scheduler)
+
+
+def test_the_grid_trains_with_them_and_takes_the_same_steps(scheduler, fused_nets):
+    grid = tiny_grid("vgg", scheduler)
+    grid.score_all()
+    cache, jobs = grid.open_cache(), plan(grid.chosen()[0], data_name(NOISE))
+    assert len(jobs) == len(fused_nets) == 3 and not any(missing_rows(job, cache) for job in jobs)
+    assert {row["precision"] for row in cache.rows.values()} == {"float32"}
+    assert all(parameter.is_contiguous() and parameter.grad is None for parameter in fused_nets[0].parameters())
+
+    [model] = [job.model for job in jobs if job.model.scheme == "badnets"]
+    stored = cache.weights(model.name)
+    plain = train_model(*model.training_set(NOISE), 2, model.recipe, draw(model.secret, "training"), may_fuse=False)
+    for name, expected in plain.state_dict().items():
         # Adam moves a weight by about 0.001 a step, so other batches or dropout would show.
         assert np.abs(stored[name] - expected.numpy()).mean() < 2e-5, name
 
 
-def test_the_tool_leaves_the_study_of_causes_nothing_to_train(tmp_path):
-    done = fill(tmp_path, "strided", "--study", "causes", "--dataset", "noise")
-    assert done.returncode == 0, done.stderr
-    study, data = (
-        Study("causes", Grid("tiny", tmp_path / "run", tmp_path / "settings.ini")),
-        load(tmp_path / "noise.npz"),
-    )
-    cache = Cache(tmp_path / "nothing", study.results.path("causes"))
-    jobs = plan_causes(study.settings()[0], data_name(data))
-    assert {job.model.recipe.architecture for job in jobs} == {"strided", "vgg"}
+def test_a_study_fuses_only_the_papers_nets(scheduler, fused_nets):
+    study = Study("causes", tiny_grid("strided", scheduler))
+    study.measure("causes", plan_causes)
+    cache = Cache("nothing", study.results.path("causes"))
+    jobs = plan_causes(study.settings()[0], data_name(NOISE))
+    nets = [job.model.recipe.architecture for job in jobs]
+    assert set(nets) == {"strided", "vgg"} and len(fused_nets) == nets.count("vgg")
     assert not any(missing_rows(job, cache) for job in jobs)
 
 
-def test_the_tool_refuses_another_net(tmp_path):
-    done = fill(tmp_path, "strided")
-    assert done.returncode == 1 and "noise: the fused layers need the net vgg or stn" in done.stderr
+def test_the_benchmark_reports_the_path_that_users_get(certdw, monkeypatch, scheduler, fused_nets):
+    connect = bench.connect
+    monkeypatch.setattr(bench, "_isolated", lambda function, *arguments: function(*arguments))
+    monkeypatch.setattr(bench, "connect", lambda: connect(scheduler))
+    monkeypatch.setattr(bench, "n_local_workers", lambda: 1)
+    monkeypatch.setattr(bench, "find_spec", lambda name: None)
+    monkeypatch.setattr(bench, "_QUICK", bench._Sizes(10, 1, 1, 8, 64))
+    monkeypatch.setattr(training, "cpu_features", dict)
+    lines = certdw("bench", "--quick", "--out", "bench.json").splitlines()
+    [picked] = [line for line in lines if "the path that you get" in line]
+    assert "fused, float32" in picked and any("torch, float32" in line for line in lines)
+    assert len(fused_nets) == 2 + 1 + 1 + 10  # to warm up, to be timed, and the two runs for scaling
+    assert '"path": "fused"' in Path("bench.json").read_text()

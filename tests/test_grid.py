@@ -13,14 +13,17 @@ from pathlib import Path
 import nbformat
 import pandas as pd
 import pytest
+from clusters import cluster_here
 from distributed import Client
 from toys import CERTDW, save_npz, toy_data
 
 from certdw.analysis.figures import redraw
+from certdw.core.devices import use_device
 from certdw.core.storage import InputError
 from certdw.datasets.data import load
 from certdw.experiments.cache import Cache, read_rows
 from certdw.experiments.engine import data_name
+from certdw.experiments.execution import one_kernel
 from certdw.experiments.grid import Grid, execute
 from certdw.experiments.profiles import load_profile, shipped
 from certdw.experiments.scoring import plan
@@ -40,13 +43,25 @@ epochs = 3
 N_MODELS = 10
 
 
+@pytest.fixture(scope="module", autouse=True)
+def kernel():
+    with one_kernel():
+        yield
+
+
 @pytest.fixture(scope="module")
-def done(tmp_path_factory):
+def scheduler():
+    with cluster_here() as address:
+        yield address
+
+
+@pytest.fixture(scope="module")
+def done(tmp_path_factory, scheduler):
     """A finished run of the profile tiny, on one worker."""
     here = tmp_path_factory.mktemp("tiny")
-    save_npz(here / "toy.npz")
+    save_npz(here / "toy.npz", toy_data(400))
     (here / "settings.ini").write_text(TINY)
-    score(here, here / "run", workers=1)
+    score(here, here / "run", scheduler=scheduler)
     return here
 
 
@@ -92,10 +107,12 @@ def grid_command(done, out):
     return CERTDW, "grid", "--profile", "tiny", "--settings", done / "settings.ini", "--out", out
 
 
-def test_the_smoke_profile(certdw):
-    assert "hardened" in certdw("grid", "--profile", "smoke", "--out", "run")
+def test_the_smoke_profile(certdw, scheduler):
+    """Its benign and hardened models as they are. test_studies trains the other schemes, at a lower price."""
+    Path("settings.ini").write_text("[part]\nbased_on = smoke\nschemes = hardened\nindependent_models = 1\n")
+    assert "hardened" in certdw("grid", "--profile", "part", "--out", "run", "--scheduler", scheduler)
     scores, summary = read_scores("run/scores.csv"), pd.read_csv("run/summary.csv")
-    assert len(scores) == 2 * scores.model.nunique() == 2 * len(os.listdir("run/cache/models")) == 62
+    assert len(scores) == 2 * scores.model.nunique() == 2 * len(os.listdir("run/cache/models")) == 52
     assert list(summary.columns[:12]) == "dataset scheme method sigma n_models ba wsr noisy_wsr vsr wca tau fpr".split()
     cell = summary.query("scheme == 'hardened' and method == 'certdw' and sigma == 0.5").iloc[0]
     assert cell.tau == sorted(scores.query("scheme == 'benign' and sigma == 0.5").pp)[17] and cell.vsr == 100
@@ -104,7 +121,8 @@ def test_the_smoke_profile(certdw):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
         assert os.getcwd() not in json.dumps(notebook) and sys.prefix not in json.dumps(notebook)
-    assert "0 of 31 models to train" in certdw("grid", "--out", "run", "--dry-run")
+    assert "0 of 26 models to train" in certdw("grid", "--profile", "part", "--out", "run", "--dry-run")
+    assert "5 of 31 models to train" in certdw("grid", "--out", "run", "--dry-run")
 
 
 def test_a_dry_run_needs_no_data_and_writes_nothing(certdw):
@@ -112,30 +130,30 @@ def test_a_dry_run_needs_no_data_and_writes_nothing(certdw):
     assert "gtsrb: 500 of 500 models to train" in out and "Estimated time" in out and not os.listdir()
 
 
-def test_a_killed_run_finishes_with_the_same_table(done):
-    with started(*grid_command(done, "run")):
+def test_a_killed_run_finishes_with_the_same_table(done, scheduler):
+    with started(*grid_command(done, "run"), "--workers", 1):
         wait_for(lambda: n_rows("run") >= 2)
-    assert n_rows("run") < N_MODELS and score(done, "run") == table(done)
+    assert n_rows("run") < N_MODELS and score(done, "run", scheduler=scheduler) == table(done)
 
 
-def test_a_full_disk_is_one_line_and_the_run_carries_on(done, certdw, monkeypatch):
+def test_a_full_disk_is_one_line_and_the_run_carries_on(done, scheduler, certdw, monkeypatch):
     def full(_):
         if n_rows("run") >= 2:
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        assert "No space left" in certdw(*grid_command(done, "run")[1:], status=2)
-    assert not list(Path("run").rglob("*.partial")) and score(done, "run") == table(done)
+        assert "No space left" in certdw(*grid_command(done, "run")[1:], "--scheduler", scheduler, status=2)
+    assert not list(Path("run").rglob("*.partial")) and score(done, "run", scheduler=scheduler) == table(done)
 
 
-def test_damaged_files_are_made_again(done):
+def test_damaged_files_are_made_again(done, scheduler):
     shutil.copytree(done / "run", "run")
     for i, path in enumerate([*Path("run/cache/rows").iterdir(), *sorted(Path("run/cache/models").iterdir())[:3]]):
         content = path.read_bytes()
         path.write_bytes(content[:40] if i % 2 else content.replace(b'"0.', b'"0.1', 1)[:-1] + b"}")
     Path("run/scores.csv").write_text(table(done)[:900].replace(",0.", ",0.9", 1))
-    assert score(done, "run") == table(done)
+    assert score(done, "run", scheduler=scheduler) == table(done)
 
 
 def test_scored_rows_need_no_weights_and_no_workers(done):
@@ -144,22 +162,19 @@ def test_scored_rows_need_no_weights_and_no_workers(done):
     assert score(done, "run", scheduler="none://") == table(done) and not os.path.exists("run/cache/models")
 
 
-def test_two_runs_share_a_cache_and_train_each_model_once(done, monkeypatch):
-
+def test_two_runs_share_a_cache_and_train_each_model_once(done, scheduler, monkeypatch):
     stored, put = [], Cache.put_weights
     monkeypatch.setattr(
         Cache, "put_weights", lambda self, name, weights: stored.append(name) or put(self, name, weights)
     )
     with ThreadPoolExecutor(2) as pool:
-        tables = list(pool.map(lambda out: score(done, out, cache="cache", workers=1), ["a", "b"]))
+        tables = list(pool.map(lambda out: score(done, out, cache="cache", scheduler=scheduler), ["a", "b"]))
     assert tables == [table(done)] * 2 and len(stored) == len(set(stored)) == N_MODELS
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_table(done):
     loopback = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
-    with started(DASK, "scheduler", *loopback, "--port", 0, "--scheduler-file", "address", cwd="scheduler"):
-        wait_for(lambda: os.path.exists("scheduler/address") and Path("scheduler/address").read_text().endswith("}"))
-        address = json.loads(Path("scheduler/address").read_text())["address"]
+    with ThreadPoolExecutor(1) as pool, cluster_here(n_workers=0) as address:
         worker = DASK, "worker", address, *loopback, "--nthreads", 2, "--no-nanny", "--local-directory", "."
         with (
             started(*worker, cwd="first") as first,
@@ -167,10 +182,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(done):
             Client(address, set_as_default=False) as client,
         ):
             client.wait_for_workers(2, timeout=120)
-            with started(*grid_command(done, "run"), "--scheduler", address) as run:
-                wait_for(lambda: n_rows("run") >= 1 and all(client.processing().values()))
-                kill(first)
-                assert n_rows("run") < N_MODELS and run.wait(240) == 0
+            run = pool.submit(score, done, "run", scheduler=address)
+            wait_for(lambda: n_rows("run") >= 1 and all(client.processing().values()))
+            kill(first)
+            assert n_rows("run") < N_MODELS and run.result(240)
     assert Path("run/scores.csv").read_text() == table(done)
     assert not list(Path("second").rglob("*.safetensors"))
 
@@ -180,7 +195,7 @@ def test_a_changed_recipe_or_image_is_another_model(done):
         Path("settings.ini").write_text(settings)
         return {job.name for job in plan(load_profile("tiny")["toy"], data_name(data))}
 
-    known, data = {row["model"] for row in read_rows(done / "run/scores.csv")[0]}, toy_data()
+    known, data = {row["model"] for row in read_rows(done / "run/scores.csv")[0]}, toy_data(400)
     assert names(TINY.replace("0.25", "0.7").replace("32", "64"), data) == known
     assert not names(TINY + "learning_rate = 0.002", data) & known
     data.x_train[0, 0, 0, 0] += 1
@@ -199,15 +214,31 @@ def test_plain_papermill_and_a_misspelt_parameter(done):
         execute("experiment", Path("bad.ipynb"), given | {"sgima": 1.2})
 
 
+def test_a_shared_kernel_forgets_the_notebook_before_and_follows_the_device(monkeypatch):
+    first = ["left = 1"]
+    second = ["assert 'left' not in globals()", "import os", "print(os.environ['CERTDW_DEVICE'], os.getcwd())"]
+    for name, lines in {"first": first, "second": second}.items():
+        cells = [nbformat.v4.new_code_cell("\n".join(lines))]
+        metadata = {"kernelspec": {"name": "python3", "language": "python", "display_name": "python3"}}
+        nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=metadata), f"{name}.ipynb")
+    monkeypatch.setattr("certdw.experiments.execution.shipped", lambda *_: Path.cwd())
+    execute("first", Path("out.ipynb"), {})
+    with use_device("cpu"):
+        execute("second", Path("out.ipynb"), {})
+    assert nbformat.read("out.ipynb", 4).cells[0].outputs[0].text == f"cpu {os.getcwd()}\n"
+
+
 def test_a_cell_may_name_a_data_set_and_a_sigma_that_its_profile_does_not():
     [setting] = load_profile("cpu", cell=("birds", 0.7)).values()
     assert (setting.dataset, setting.sigmas, setting.benign_models) == ("birds", (0.7,), 100)
     assert Grid("cpu", data=save_npz("any.npz")).source(setting) == "any.npz"
 
 
-def test_the_witness_study_in_a_tiny_form(done):
-    parameters = {"dataset": "toy", "data": str(done / "toy.npz"), "out": "run", "keys": 1, "thieves": "plain half"}
-    execute("witness", Path("out.ipynb"), parameters | {"epochs": 1, "rates": 0.04, "rate_keys": 1})
+def test_the_witness_study_in_a_tiny_form(scheduler):
+    parameters = {"dataset": "toy", "data": save_npz("toy.npz"), "out": "run", "keys": 1, "thieves": "plain half"}
+    execute(
+        "witness", Path("out.ipynb"), parameters | {"epochs": 1, "rates": 0.04, "rate_keys": 1, "scheduler": scheduler}
+    )
     assert read_scores("run/witness.csv").thief.value_counts().to_dict() == {"plain": 5, "half": 1, "honest": 1}
     assert all(Path("figures", name).stat().st_size > 10_000 for name in redraw("run"))
 

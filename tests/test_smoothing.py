@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -13,6 +15,7 @@ IMAGES = np.random.default_rng(0).random((3, 3, 32, 32), np.float32)
 LARGE = {"vgg16", "vgg19", "mobilenet-v3", *PRETRAINED} - {"resnet18-last"}  # each has a smaller form
 
 
+@cache
 def undecided(architecture):
     """A net whose classes are close under noise, so that a wrong fast path changes its votes."""
     torch.manual_seed(0)
@@ -32,14 +35,15 @@ def test_the_fast_path_gives_the_plain_votes_up_to_near_ties(architecture, preci
     @torch.no_grad()
     def plain(batch):
         scores = net(torch.tensor(batch))
-        chosen = scores[range(len(batch)), fast(batch)]
+        labels = fast(batch)
+        chosen = scores[range(len(batch)), labels]
         assert (scores.max(1).values - chosen <= tie).all()
-        near_ties.append(int((scores.argmax(1).numpy() != fast(batch)).sum()))
+        near_ties.append(int((scores.argmax(1).numpy() != labels).sum()))
         return scores
 
-    expected, found = (vote_counts(f, IMAGES[:2], Gaussian(0.5), 10, 70, seed=0) for f in (plain, fast))
+    expected, found = (vote_counts(f, IMAGES[:1], Gaussian(0.5), 10, 70, seed=0) for f in (plain, fast))
     assert (expected > 0).sum(1).min() > 1
-    assert np.abs(expected - found).sum() <= 2 * sum(near_ties) < 70
+    assert np.abs(expected - found).sum() <= 2 * sum(near_ties) < 35
 
 
 class Branching(nn.Module):

@@ -1,4 +1,4 @@
-"""Every study in a tiny form, through the grid and papermill, on one shared cluster."""
+"""Every study in a tiny form, through the grid and papermill, on one cluster and in one kernel."""
 
 import os
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import nbformat
 import numpy as np
 import pytest
+from clusters import cluster_here
 from toys import save_npz
 
 from certdw import cli
@@ -15,7 +16,7 @@ from certdw.analysis.figures import FIGURES, redraw
 from certdw.analysis.shifts import shift_claims
 from certdw.core.storage import InputError
 from certdw.datasets.data import balanced, load
-from certdw.experiments.engine import connect
+from certdw.experiments.execution import one_kernel
 from certdw.experiments.grid import execute, study_names
 from certdw.experiments.profiles import load_profile, study_profile
 from certdw.experiments.results import Results
@@ -48,6 +49,7 @@ schemes = badnets, vanilla-badnets
 
 [tiny.causes]
 based_on = tiny
+data = few.npz
 schemes = badnets
 benign_models = 1
 epochs = 1
@@ -68,15 +70,16 @@ draws = 8
 def run(tmp_path_factory):
     """The folder of a run of all studies."""
     here, digits = tmp_path_factory.mktemp("studies"), load("mnist5k")
-    train, test = balanced(digits.y_train, 600), balanced(digits.y_test, 300)
-    parts = {"x_train": digits.x_train[train], "y_train": digits.y_train[train]}
-    save_npz(here / "digits.npz", **parts, x_test=digits.x_test[test], y_test=digits.y_test[test])
+    for name, (n_train, n_test) in {"digits": (600, 300), "few": (60, 40)}.items():
+        train, test = balanced(digits.y_train, n_train), balanced(digits.y_test, n_test)
+        parts = {"x_train": digits.x_train[train], "y_train": digits.y_train[train]}
+        save_npz(here / f"{name}.npz", **parts, x_test=digits.x_test[test], y_test=digits.y_test[test])
     (here / "settings.ini").write_text(TINY)
-    with connect() as client:
-        flags = {"--settings": here / "settings.ini", "--out": here / "run", "--scheduler": client.scheduler.address}
+    with one_kernel(), cluster_here() as scheduler:
+        flags = {"--settings": here / "settings.ini", "--out": here / "run", "--scheduler": scheduler}
         words = [str(word) for pair in flags.items() for word in pair]
         assert cli.run(["grid", "--profile", "tiny", "--study", "all", *words]) == 0
-    return here / "run"
+        yield here / "run"
 
 
 @pytest.mark.parametrize("study", study_names())

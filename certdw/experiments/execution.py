@@ -46,7 +46,8 @@ class _Kernel(AsyncKernelManager):
         code = f"import os; os.chdir({os.getcwd()!r}); os.environ[{DEVICE_VARIABLE!r}] = {device_choice()!r}"
         connection = self.client()
         connection.start_channels()
-        reply = run_sync(connection.execute)(f"{code}; get_ipython().reset()", silent=True, reply=True, timeout=600)
+        connection.execute(f"{code}; get_ipython().reset()", silent=True)
+        reply = run_sync(connection.get_shell_msg)(timeout=600)
         self.hang_up()
         if reply["content"]["status"] != "ok":
             raise RuntimeError(f"the kernel could not be reset: {reply['content'].get('evalue')}")

@@ -18,10 +18,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.stats import beta
 
 from ..core.plots import PALETTE
-from .summary import as_interval, judged, mean, rate, read_scores
+from .summary import as_interval, clopper_pearson, judged, mean, rate, read_scores
 from ..method.calibration import threshold
 
 # %% ../../nbs/internals/experiments/results.ipynb #4f49568c
@@ -96,9 +95,8 @@ def mean_text(shares: Any) -> str:
 def _estimate(values: pd.Series, is_rate: bool) -> tuple[float, ...]:
     if not is_rate:
         return tuple(mean("x", values).values())
-    hits, n = float(values.astype(float).sum()), len(values)
-    low = beta.ppf(0.025, hits, n - hits + 1) if hits > 0 else 0
-    return 100 * hits / n, 100 * low, 100 * (beta.ppf(0.975, hits + 1, n - hits) if hits < n else 1)
+    hits = float(values.astype(float).sum())
+    return tuple(100 * share for share in (hits / len(values), *clopper_pearson(hits, len(values))))
 
 # %% ../../nbs/internals/experiments/results.ipynb #4b180c43
 STYLES = {

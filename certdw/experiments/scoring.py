@@ -35,7 +35,7 @@ from certdw.method.smoothing import (
 from ..method.watermarking import Watermark, make_watermark, poison, trigger_size
 from ..nets.classifiers import Classifier, from_torch, predict
 from ..nets.models import build
-from ..nets.training import Recipe, resolve_precision, train_model
+from ..nets.training import Recipe, train_model, training_path
 from ..protect.marking import Options, make_key
 
 # %% ../../nbs/internals/experiments/scoring.ipynb #00df29d3
@@ -82,7 +82,7 @@ class Model:
         return in_form(mark, form, self.secret, whole_image=self.scheme == "blended-noise")
 
     def witness_key(self, data: Dataset) -> Key:
-        options = Options(seed=draw(self.secret, "key"))
+        options = Options(seed=draw(self.secret, "key"), bound=False)
         return make_key(options, data.classes, len(data.x_train), data.y_test, lambda indices: data.x_test[indices])
 
     def training_set(self, data: Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -251,6 +251,7 @@ def reference_scores(subject: Subject, sigmas: Sequence[float], owners: Sequence
     accuracies = _accuracies(subject, classifier, predictions)
     tests = [replace(subject, owner=owner) for owner in owners]
     wsr = _wsr(tests[0], classifier, 0) if tests else None
+    precision = "bfloat16" if training_path(model.recipe, subject.data.shape) == "bfloat16" else "float32"
     rows = []
     for sigma in map(float, sigmas):
         clean = subject.votes(classifier, samples, sigma, f"clean {sigma}", shared=benign)
@@ -262,7 +263,7 @@ def reference_scores(subject: Subject, sigmas: Sequence[float], owners: Sequence
         row["stability"] = stability(clean, own["target"]) if own else None
         row |= {"wsr": wsr, "noisy_wsr": _wsr(tests[0], classifier, sigma) if tests else None}
         row |= {"n_draws": setting.draws, "channel": setting.channel, "architecture": model.recipe.architecture}
-        row |= {"model": model.name, "precision": resolve_precision(model.recipe.precision)}
+        row |= {"model": model.name, "precision": precision}
         rows.append(
             row | {"clean_total": clean.sum(0).tolist(), "clean_least": clean.min(0).tolist(), "probes": probes}
         )

@@ -1,6 +1,6 @@
 /* One convolution with its bias, 2x2 max pool and ReLU, forward and backward, in float32.
  *
- * fused.py compiles this file once per layer, with SIDE, CI, CO, K, PAD, POOL and RELU defined.
+ * certdw.nets.fused compiles this file once per layer, with SIDE, CI, CO, K, PAD, POOL and RELU defined.
  * Images are square and channels-last. Channels are padded with zeros to a multiple of 16, unless they are three.
  *
  * A first layer multiplies unfolded patches. The others are 3x3 and use Winograd's F(4x4, 3x3), which needs a quarter
