@@ -201,6 +201,7 @@ def test_data_sets_take_turns_and_both_summaries_are_written(monkeypatch):
     [
         ("cifar10", "cifar10.npz", "place/cifar10.npz"),
         ("cifar10", "cifar10", "place/cifar10"),
+        ("birds", "birds.tar.gz", "place/birds.tar.gz"),
         ("cifar10", "Train", "place"),
         ("gtsrb", "GTSRB", "place"),
         ("birds", "owls", "place"),

@@ -24,7 +24,9 @@ def _choose_device(context: Context, name: str) -> str:
 Device = Annotated[
     str, Option(help="Where nets run: auto, cpu, cuda, cuda:N or mps.", envvar=DEVICE_VARIABLE, callback=_choose_device)
 ]
-Data = Annotated[str, Argument(help="mnist5k, cifar10, gtsrb, an .npz, a folder of class folders, or a CSV file.")]
+Data = Annotated[
+    str, Argument(help="mnist5k, cifar10, gtsrb, a folder, a table of labels, a zip or tar file, Parquet or an .npz.")
+]
 KeyFile = Annotated[Path, Option(help="The owner's private key file.")]
 
 

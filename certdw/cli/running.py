@@ -12,6 +12,7 @@ from typing import Annotated
 from typer import Option
 
 from .options import Data, Device, KeyFile, given
+from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, hints
 from ..core.progress import one_line
 from ..core.storage import require
 
@@ -29,15 +30,23 @@ def calibrate(
     architecture: Annotated[str, Option(help="The benign models' net.")] = "strided-bn",
     epochs: Annotated[int, Option(help="The benign models' epochs.")] = 10,
     device: Device = "auto",
+    layout: Layout = None,
+    table: Tables = None,
+    image_column: ImageColumn = None,
+    label_column: LabelColumn = None,
+    split_column: SplitColumn = None,
 ) -> None:
-    "Train benign models on the original DATA, and add their scores to the key. A witness key needs none."
+    "Train benign models on the original DATA, and add their scores to the key. A twins or witness key needs none."
     from certdw.method.calibration import resolves
     from certdw.protect import api
 
     options = given(n_draws=draws, kappa=kappa, alpha=alpha, architecture=architecture, epochs=epochs)
-    made = api.calibrate(data, key, sigma, models, **options).calibration
+    reading = hints(layout, table, image_column, label_column, split_column)
+    made = api.calibrate(data, key, sigma, models, reading, **options).calibration
     print(
-        f"sigma = {made.sigma}, tau = {made.tau:.4f}, J = {models}" if made else "A witness key needs no calibration."
+        f"sigma = {made.sigma}, tau = {made.tau:.4f}, J = {models}"
+        if made
+        else "A twins or witness key needs no calibration."
     )
     if made and not resolves(models, kappa, alpha):
         print("These are too few models for alpha, so every verdict will be inconclusive.")
@@ -56,11 +65,19 @@ def train(
     crop: Annotated[int | None, Option(min=0, help="The largest random shift. [default: a 12th of the side]")] = None,
     flip: Annotated[bool, Option(help="Mirror images at random.")] = False,
     device: Device = "auto",
+    layout: Layout = None,
+    table: Tables = None,
+    image_column: ImageColumn = None,
+    label_column: LabelColumn = None,
+    split_column: SplitColumn = None,
 ) -> None:
     "Train a classifier on DATA, as a thief or an honest user would."
     from certdw.protect import api
 
-    accuracy = api.train(data, out, seed, **given(architecture=architecture, epochs=epochs, crop=crop, flip=flip))
+    reading = hints(layout, table, image_column, label_column, split_column)
+    accuracy = api.train(
+        data, out, seed, reading, **given(architecture=architecture, epochs=epochs, crop=crop, flip=flip)
+    )
     print(f"{one_line(out)}: test accuracy {accuracy:.1%}")
 
 # %% ../../nbs/internals/cli/running.ipynb #d646f755

@@ -171,6 +171,7 @@ class _Run:
     def submit(self, task: _Task, weights: Weights | None) -> None:
         dataset, job = task
         briefing = _Briefing(self.holder, dataset, device_choice(), self.numbers)
+        future: Future
         if weights is None:
             future = self.client.submit(_train, briefing, job, pure=False)
         else:

@@ -72,9 +72,10 @@ def one_kernel() -> Iterator[None]:
 
 # %% ../../nbs/internals/experiments/execution.ipynb #0df565bf
 def study_names() -> list[str]:
-    "The studies that the grid can run: every experiment notebook but the two that have parameters of their own."
+    "The studies that the grid can run: every experiment notebook but those that have parameters of their own."
     return sorted(
-        {path.stem for path in shipped("notebooks", "nbs/experiments").glob("*.ipynb")} - {"experiment", "witness"}
+        {path.stem for path in shipped("notebooks", "nbs/experiments").glob("*.ipynb")}
+        - {"experiment", "twins", "witness"}
     )
 
 

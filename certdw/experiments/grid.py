@@ -43,17 +43,18 @@ _all_ = ["execute", "study_names"]
 
 # %% ../../nbs/internals/experiments/grid.ipynb #c28d6198
 _EMBEDDED = ("mnist5k",)  # named sets that need no download
+_ENDINGS = (".npz", "", ".zip", ".tar", ".tar.gz", ".parquet")
 
 
 def find_data(dataset: str, location: str | Path | None = None) -> str | Path:
-    "The source of `dataset`: `location` itself, or `dataset.npz` or `dataset/` inside it, or else the named set."
+    "The source of `dataset`: a file or a folder of its name in `location`, or `location` itself, or the named set."
     if not location or location in NAMED:
         name = location or dataset
         require(name in NAMED, f"{dataset}: not a named data set, so give its place with data = PATH or --data")
         return name
     place = Path(location)
     require(place.exists(), f"{location}: no such file or folder")
-    for inside in (place / f"{dataset}.npz", place / dataset):
+    for inside in (place / f"{dataset}{ending}" for ending in _ENDINGS):
         if inside.exists():
             return inside
     if place.is_file() or dataset not in NAMED:
