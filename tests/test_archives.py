@@ -15,6 +15,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from published import Stripe, arrays, encoded, images, items, rows, shard, tarred, write, zipped
+from toys import files_in
 
 from certdw.core.storage import InputError
 from certdw.datasets import archives
@@ -148,3 +149,20 @@ def test_a_sheet_is_written_back_as_it_was_read(name, text):
     with suppress(ValueError):
         sheet = parse_sheet(name, text, "utf-8", lambda cell: 0)
     assert sheet is None or sheet.encode(sheet.lines).decode() == text
+
+
+FOLDER_NAMES = st.sampled_from("train test val_set images masks a b docs 0 part1 é".split())
+PATHS = st.tuples(st.lists(FOLDER_NAMES, max_size=3), st.sampled_from(["{}.png", "a_{}.png", "{}_mask.png", "{}.txt"]))
+
+
+@seeded
+@given(places=st.lists(PATHS, min_size=2, max_size=4))
+def test_any_tree_gives_a_release_with_every_file_or_a_refusal(places):
+    here = Path(tempfile.mkdtemp(dir="."))
+    files = {
+        "/".join([*folders, name.format(item.n % 5)]): encoded(item)
+        for item, (folders, name) in zip(items(train=20), places * 10, strict=False)
+    }
+    with suppress(InputError):
+        open_source(write(files, here / "data")).write_marked(here / "out", [Stripe(0)], 0.3, "0" * 64)
+        assert len(files_in(here / "out")) == len(files)

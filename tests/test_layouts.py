@@ -151,6 +151,10 @@ LAYOUTS = {
         | {"files.csv": rows(MIXED, "i{n},{code}.png", "image_id,file")}
         | each("{}.csv", lambda some: rows(some, "{kind},i{n}", "label,image_id"))
     ),
+    "a test table of another name": lambda: case(
+        images(ALL, "{n}.png")
+        | {"train.csv": rows(TRAIN, "{n}.png,{kind}"), "test_solution.csv": rows(VAL + TEST, "{n}.png,{kind}")}
+    ),
     "a zip file": lambda: case({"a.zip": zipped(images(ALL, "trees/{split}/{kind}/{n}.png"))}, path="a.zip"),
     "a tar file": lambda: case(
         {"a.tgz": tarred(images(TRAIN, "./{n}.png") | {"./labels.csv": rows(TRAIN, "{n}.png,{kind}")})},
@@ -158,8 +162,8 @@ LAYOUTS = {
         path="a.tgz",
     ),
     "Parquet shards": lambda: case(
-        {f"data/train-0000{i}-of-00002.parquet": shard(TRAIN[12 * i :][:12], KINDS[::-1]) for i in (0, 1)}
-        | {"data/validation-00000-of-00001.parquet": shard(VAL, KINDS[::-1])}
+        {f"data/train-0000{i}-of-00002-{i}cafe{i}.parquet": shard(TRAIN[12 * i :][:12], KINDS[::-1]) for i in (0, 1)}
+        | {"data/validation-00000-of-00001-beef.parquet": shard(VAL, KINDS[::-1])}
         | {"data/test-00000-of-00001.parquet": shard(SECRET, KINDS[::-1]), "README.md": "# Trees"},
         test=6,
     ),
@@ -266,6 +270,14 @@ REFUSED = {
     "no image that we can read: elm/1.dcm": lambda: FOLDERS | {"elm/1.dcm": b"DICM"},
     "no image that we can read: elm": lambda: FOLDERS | {"elm/1.jpg": b"<html>"},
     "no class folders and no table": lambda: images(TRAIN, "IMG_{n}.png") | images(VAL, "DSC_{n}.png"),
+    "row 3: 'n/a' must be 0 or 1": lambda: (
+        FLAT | {"a.csv": rows(TRAIN, "{code},{hot[0]},{hot[1]},{hot[2]}", "id,a,b,c").replace("x940q,1", "x940q,n/a")}
+    ),
+    "row 3: the label is empty": lambda: cells("ash", "#N/A", "elm"),
+    "a.json: not a JSON file": lambda: FLAT | {"a.json": '{"x0q.png": ash}'},
+    "--layout names or --layout tables": lambda: (
+        images(TRAIN, "{kind}_{n}.png") | {"a.csv": "".join(f"{i.kind}_{i.n}.png,{i.n % 2}\n" for i in TRAIN)}
+    ),
     "only a.zip": lambda: {"a.zip": zipped(FOLDERS)},
     "several data sets, in big, small": lambda: {f"{size}/train.parquet": shard(TRAIN) for size in ("big", "small")},
     "row 2: 0.png may be any of": lambda: (

@@ -62,6 +62,7 @@ def test_what_cannot_be_kept_true_is_named(caplog):
     odd = {
         "truth.mat": b"MATLAB\0\1",
         "notes.xml": rows(SOME, "<a>{kind}_{n}.png</a>"),
+        "by class.json": json.dumps({i.kind: [j.spelt("{kind}/{kind}_{n}") for j in SOME if j.k == i.k] for i in SOME}),
         "README.md": "download_size: 12345",
         "similar.csv": rows(SOME, NAME + ",{code}", "file,phash"),
     }

@@ -1,10 +1,15 @@
-"""Time `certdw mark` on 100,000 generated JPEG files, and report the peak memory of it and its workers together."""
+"""Run `certdw mark` on generated JPEG files, and report the CPU time and peak memory of it and its workers together."""
 
+import argparse
+import hashlib
 import io
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,30 +17,73 @@ import numpy as np
 import psutil
 from PIL import Image
 
-N_IMAGES, N_CLASSES, SIDE = 100_000, 100, 64
+N_CLASSES, SIDE = 100, 64
 
 
-def write_images(root: Path) -> None:
+def images(n_images: int) -> Iterator[tuple[str, int, bytes]]:
     rng = np.random.default_rng(0)
-    for k in range(N_CLASSES):
+    for i in range(n_images):
         file = io.BytesIO()
         Image.fromarray(rng.integers(256, size=(8, 8, 3), dtype=np.uint8)).resize((SIDE, SIDE)).save(file, "JPEG")
+        yield f"{i % N_CLASSES}/{i}.jpg", i % N_CLASSES, file.getvalue()
+
+
+def write_folder(root: Path, n_images: int) -> Path:
+    "Class folders, and a table of labels, sizes and checksums."
+    for k in range(N_CLASSES):
         (root / str(k)).mkdir(parents=True)
-        for i in range(k, N_IMAGES, N_CLASSES):
-            (root / str(k) / f"{i}.jpg").write_bytes(file.getvalue())
+    with open(root / "labels.csv", "w") as table:
+        print("path,label,size,md5", file=table)
+        for path, label, content in images(n_images):
+            (root / path).write_bytes(content)
+            print(path, label, len(content), hashlib.md5(content).hexdigest(), sep=",", file=table)
+    return root
+
+
+def write_zip(root: Path, n_images: int) -> Path:
+    return Path(shutil.make_archive(str(root), "zip", write_folder(root, n_images)))
+
+
+def write_parquet(root: Path, n_images: int) -> Path:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    rows = [{"image": {"bytes": content, "path": path}, "label": label} for path, label, content in images(n_images)]
+    root.mkdir()
+    pq.write_table(pa.Table.from_pylist(rows), root / "train.parquet", row_group_size=100)
+    return root
+
+
+FORMS = {"folder": write_folder, "zip": write_zip, "parquet": write_parquet}
+
+
+def measure(command: list[str], folder: str) -> tuple[float, int]:
+    "The CPU seconds and the peak resident bytes of `command` with its workers."
+    run = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, env=os.environ | {"TQDM_DISABLE": "1"})
+    seconds, peak = {}, 0
+    while run.poll() is None:
+        with suppress(psutil.Error):
+            processes = [run, *run.children(recursive=True)]
+            seconds |= {process.pid: sum(process.cpu_times()[:2]) for process in processes}
+            peak = max(peak, sum(process.memory_info().rss for process in processes))
+        time.sleep(0.2)
+    if run.returncode:
+        sys.exit(run.returncode)
+    return sum(seconds.values()), peak
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        write_images(Path(scratch, "data"))
-        command = [Path(sys.executable).with_name("certdw"), "mark", "data", "--out", "release", "--key", "key"]
-        start, peak, run = time.monotonic(), 0, psutil.Popen(command, cwd=scratch, stdout=subprocess.DEVNULL)
-        while run.poll() is None:
-            with suppress(psutil.Error):
-                peak = max(peak, sum(process.memory_info().rss for process in [run, *run.children(recursive=True)]))
-            time.sleep(0.1)
-        print(f"{N_IMAGES:,} images: {time.monotonic() - start:.0f} s, {peak / 1e6:.0f} MB")
-    sys.exit(run.returncode)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sizes", nargs="*", type=int, default=[10_000, 100_000], help="numbers of images")
+    parser.add_argument("--form", choices=FORMS, default="folder")
+    parser.add_argument("--scheme", default="witness")
+    args = parser.parse_args()
+    for n_images in args.sizes:
+        with tempfile.TemporaryDirectory() as scratch:
+            data = FORMS[args.form](Path(scratch, "data"), n_images)
+            command = [str(Path(sys.executable).with_name("certdw")), "mark", str(data), "--scheme", args.scheme]
+            seconds, peak = measure([*command, "--out", "release", "--key", "key"], scratch)
+        print(f"{n_images:,} images, {args.form}: {seconds:.0f} CPU seconds, {peak / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":

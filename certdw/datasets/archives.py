@@ -86,14 +86,24 @@ def _zip_name(info: zipfile.ZipInfo) -> str:
 def _zip_members(archive: zipfile.ZipFile) -> Iterator[_Member]:
     for info in archive.infolist():
         name, link = _zip_name(info).replace("\\", "/"), None
+        require(info.compress_type != zipfile.ZIP_BZIP2, "uses bzip2, whose size cannot be checked; unpack it first")
         if stat.S_ISLNK(info.external_attr >> 16):
             with archive.open(info) as file:
                 link = posixpath.join(posixpath.dirname(name), os.fsdecode(file.read(4096)))
         yield _Member(name, info.file_size, partial(archive.open, info), link, info.compress_type)
 
 
-def _tar_members(archive: tarfile.TarFile) -> Iterator[_Member]:
-    for info in archive:
+def _zip_count(path: Path) -> int:
+    "The number of members that a large zip file declares, which is known before their list is read."
+    with open(path, "rb") as file:
+        file.seek(max(0, path.stat().st_size - 2**16 - 100))
+        record = re.search(rb"PK\x06\x06.{28}(.{8}).{16}PK\x06\x07", file.read(), re.DOTALL)
+    return int.from_bytes(record[1], "little") if record else 0
+
+
+def _tar_members(archive: tarfile.TarFile, packed: int) -> Iterator[_Member]:
+    for n, info in enumerate(archive):
+        require(n < max(20_000, packed // 30), f"holds more than the limit of {n:,} files for a file of its size")
         require(not info.isdev(), f"{info.name} is a device or a pipe")
         link = posixpath.join(posixpath.dirname(info.name), info.linkname) if info.issym() else None
         name = info.name + "/" * info.isdir()
@@ -191,6 +201,7 @@ def unpack(path: Path, kind: str, where: str) -> Archive:
     archive, size = Archive(kind), path.stat().st_size
     try:
         if kind == "zip":
+            Allowance(where, size).spend(0, _zip_count(path))
             with zipfile.ZipFile(path) as zipped:
                 members = zipped.infolist()
                 Allowance(where, size).spend(sum(info.file_size for info in members), len(members))
@@ -198,7 +209,7 @@ def unpack(path: Path, kind: str, where: str) -> Archive:
                 archive._take(_zip_members(zipped), Allowance(where, size))
         else:
             with tarfile.open(path, tarinfo=_Header) as tarred:
-                archive._take(_tar_members(tarred), Allowance(where, size))
+                archive._take(_tar_members(tarred, size), Allowance(where, size))
                 tarred.fileobj.seek(tarred.offset)  # type: ignore[union-attr]
                 ending = tarred.fileobj.read(2**20)  # type: ignore[union-attr]
                 require(ending and not any(ending[:512]), "it is damaged or truncated")

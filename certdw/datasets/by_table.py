@@ -7,12 +7,14 @@ __all__ = ['LABEL_SUFFIXES', 'find_tables', 'table_splits', 'by_tables']
 
 # %% ../../nbs/internals/datasets/by_table.ipynb #586c5a1a
 import posixpath
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 
 from ..core.storage import InputError, require
 from certdw.datasets.columns import (
+    bad_flag,
     check_single_labels,
     find_split_column,
     label_choices,
@@ -92,7 +94,8 @@ def find_tables(listing: Listing, hints: Hints) -> list[Table]:
     for name in names:
         try:
             table = open_table(listing, name, hints)
-        except InputError:
+        except InputError as error:
+            listing.unparsed.append(str(error))
             if name in hints.tables or _says_labels(name) and name.lower().endswith((".csv", ".tsv", ".jsonl")):
                 raise
             continue
@@ -112,6 +115,16 @@ def _given_column(table: Table, name: str, flag: str, tables: list[Table], where
     return table.columns.named(name)
 
 
+def _splits_by_name(names: list[str]) -> dict[str, str]:
+    "Beside a table called `train`, any table with `test` in its name is for testing. `trainval` says nothing."
+    stems = {name: re.sub(r"-[0-9]{5}-of-[0-9]{5}.*", "", stem(name)) for name in names if "trainval" not in name}
+    kinds = splits_among(stems.values())
+    found = {name: kinds[text] for name, text in stems.items() if text in kinds}
+    folders = {posixpath.dirname(name) for name, kind in found.items() if kind == "train"}
+    beside = [name for name in stems if posixpath.dirname(name) in folders]
+    return {name: "test" for name in beside if set(splits_among(words(stems[name])).values()) == {"test"}} | found
+
+
 def _row_splits(table: Table, by_name: str, where: str) -> dict[str, str]:
     if table.split_column is None:
         return dict.fromkeys(table.images.values(), by_name) if by_name else {}
@@ -127,7 +140,7 @@ def _row_splits(table: Table, by_name: str, where: str) -> dict[str, str]:
 
 def table_splits(tables: list[Table], listing: Listing, hints: Hints) -> dict[str, str]:
     "The splits that `tables` give to images. Sets their `split_column`, and raises `Ambiguous` if they differ."
-    kinds = splits_among(stem(table.name) for table in tables if "trainval" not in words(stem(table.name)))
+    kinds = _splits_by_name([table.name for table in tables])
     splits: dict[str, str] = {}
     tellers: dict[str, str] = {}
     for table in tables:
@@ -136,7 +149,7 @@ def table_splits(tables: list[Table], listing: Listing, hints: Hints) -> dict[st
             table.split_column = find_split_column(table.columns, table.path_column, stem(table.name))
         elif hints.split_column != "none":
             table.split_column = _given_column(table, hints.split_column, "--split-column", tables, where)
-        for path, split in _row_splits(table, kinds.get(stem(table.name), ""), where).items():
+        for path, split in _row_splits(table, kinds.get(table.name, ""), where).items():
             if splits.setdefault(path, split) != split:
                 raise Ambiguous(
                     f"{listing.name}: {path} is a {splits[path]} image by {tellers.get(path, table.name)} and a "
@@ -165,7 +178,7 @@ def _choose(table: Table, base: dict[str, str], where: str) -> tuple[tuple[int, 
     fitting = [choice for choice in choices if base and _fits(_by_image(table, choice), base)]
     if fitting or not choices:
         return next(iter(fitting), ()), headed
-    if base and not headed and not (len(choices) == 1 and _says_labels(table.name)):
+    if base and (not headed or len(choices[0]) > 1) and not (len(choices) == 1 and _says_labels(table.name)):
         return (), False
     first = labels_in(columns, choices[0])
     if not all(same_classes(first, labels_in(columns, choice)) for choice in choices[1:]):
@@ -177,6 +190,9 @@ def _choose(table: Table, base: dict[str, str], where: str) -> tuple[tuple[int, 
 def _checked_labels(table: Table, splits: dict[str, str], listing: Listing) -> dict[str, str]:
     where, columns, labels = listing.shown(table.name), table.columns, {}
     found = labels_in(columns, table.one_hot or (table.label_column,))
+    if bad := bad_flag(columns, table.one_hot):
+        raise InputError(f"{where}, row {table.listed[bad[0]] + 1}: {bad[1]!r:.80} must be 0 or 1")
+    withheld = set(found) == {"-1"}
     spelt_out = any(map(is_image, columns.cells(table.path_column)[:200]))
     check_single_labels(found, columns.heading(table.label_column), where)
     for i, cell, label in zip(table.listed, columns.cells(table.path_column), found, strict=True):
@@ -189,7 +205,7 @@ def _checked_labels(table: Table, splits: dict[str, str], listing: Listing) -> d
         require(path not in labels, f"{where}: listed more than once: {cell}")
         may_be_empty = table.one_hot or splits.get(path, "train") != "train" or table.sheet and table.sheet.header
         require(label or may_be_empty, f"{where}, row {i + 1}: the label is empty")
-        labels[path] = "" if label == "-1" and splits.get(path, "train") != "train" and len(set(found)) == 1 else label
+        labels[path] = "" if withheld else label
     note_encoding(table, where)
     return {path: label for path, label in labels.items() if label}
 
@@ -200,6 +216,7 @@ def _label_tables(tables: list[Table], listing: Listing, hints: Hints, base: dic
     tables = [table for table in tables if hints.tables or not _NOT_LABELS & set(words(stem(table.name)))]
     named = [table for table in tables if hints.tables or _says_labels(table.name)]
     large = [table for table in tables if table not in named and 2 * len(table.images) >= len(base)]
+    large = [table for table in large if table.delimiter in ",;\t" or 2 * len(table.images) > len(table.listed)]
     for group in (named, large):
         chosen, doubts = {}, []
         for table in [table for table in group if table.images or not base]:

@@ -9,8 +9,6 @@ __all__ = ['NAMED', 'Dataset', 'as_batch', 'holds_arrays', 'load_arrays', 'from_
 # %% ../../nbs/internals/datasets/data.ipynb #01a5ff3d
 import gzip
 import os
-import zipfile
-from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
@@ -86,9 +84,12 @@ def holds_arrays(source: str | Path) -> bool:
     "Whether `source` is a named set or an `.npz`, whatever it is called, rather than image files."
     if str(source) in NAMED or Path(source).suffix.lower() == ".npz":
         return True
-    with suppress(Exception), zipfile.ZipFile(source) as archive:  # a damaged one is refused when it is unpacked
-        return {Path(name).suffix for name in archive.namelist()} == {".npy"}
-    return False
+    if not os.path.isfile(source):
+        return False
+    with open(source, "rb") as file:
+        start = file.read(1000)
+    first_member = start[30 : 30 + int.from_bytes(start[26:28], "little")]
+    return start.startswith(b"PK\3\4") and first_member.endswith(b".npy") and b"/" not in first_member
 
 
 def load_arrays(source: str | Path) -> dict[str, np.ndarray]:

@@ -70,6 +70,7 @@ def _no_labels(listing: Listing, tables: list[Table]) -> InputError:
         folders[path.partition("/")[0]].append(path)
     splits = sorted(splits_among(folders), key=natural)
     why = f"no labels in {some(table.name for table in tables)}" if tables else "no table of labels"
+    why += f" ({listing.unparsed[0]})" if listing.unparsed else ""
     hint = f"; {some(splits)} are read as splits, and if they are classes, give --layout folders" if splits else ""
     return InputError(f"{listing.name}: needs images of 2 classes or more, and has no class folders and {why}{hint}")
 
@@ -96,6 +97,13 @@ def understand(listing: Listing, tables: list[Table], hints: Hints) -> Reading:
     tabled, vouched = None, False
     if hints.layout in (None, "tables"):
         tabled, vouched = by_tables(tables, listing, hints, splits, paths.labels if paths else {})
+    if paths and not tabled and not hints.layout and (not folders or _are_portions(set(paths.labels.values()))):
+        tabled, vouched = by_tables(tables, listing, hints, splits, {})
+        if tabled and not folders:
+            raise Ambiguous(
+                f"{listing.name}: the labels may come from {paths.how}, or from {tabled.how}; "
+                "choose --layout names or --layout tables"
+            )
     reading = tabled or paths
     if reading is None:
         raise doubt or _no_labels(listing, tables)

@@ -118,6 +118,7 @@ class Listing:
         self.sealed = sealed
         self.searched = searched
         self.hidden: list[str] = []
+        self.unparsed: list[str] = []  # why some text files are no tables
 
     @cached_property
     def files(self) -> list[str]:

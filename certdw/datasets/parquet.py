@@ -12,7 +12,7 @@ import posixpath
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -100,7 +100,8 @@ class Shard(Sheet):
         edits = {i: line.cell(column) for i, line in enumerate(lines) if column in (line.cells or ())}
         known = {row[column]: i for i, row in enumerate(self.rows)} if edits else {}
         for i, text in edits.items():
-            values[i] = (own[known[text]] if text in known else pa.scalar(text).cast(own.type)).as_py()
+            with suppress(pa.ArrowException):  # a list of captions keeps its value, and a note has named it as text
+                values[i] = (own[known[text]] if text in known else pa.scalar(text).cast(own.type)).as_py()
         return pa.array(values, own.type)
 
     def _images(self, lines: list[_Line], folder: Path, kind: pa.DataType) -> pa.Array:

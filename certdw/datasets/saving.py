@@ -44,8 +44,12 @@ def _gif_data(file: bytes) -> slice:
 
 def _gif(original: bytes, source: Image.Image, image: Image.Image) -> bytes:
     _, box, _, (_, interlaced, *_) = _opened(original).tile[0]
-    indices = Image.fromarray(np.asarray(image.crop(box)))
-    new, old = encoded(indices, "GIF", optimize=False, interlace=interlaced), _gif_data(original)
+    indices = np.asarray(image.crop(box))
+    if interlaced:
+        order = [row for first, step in ((0, 8), (4, 8), (2, 4), (1, 2)) for row in range(first, len(indices), step)]
+        indices = indices[order]
+    new = encoded(Image.fromarray(indices), "GIF", optimize=False, interlace=False)
+    old = _gif_data(original)
     return original[: old.start] + new[_gif_data(new)] + original[old.stop :]
 
 # %% ../../nbs/internals/datasets/saving.ipynb #d81bc649
@@ -61,17 +65,19 @@ def _anew(original: bytes, image: Image.Image) -> bytes:
         tags = options["tiffinfo"] = source.tag_v2
         for tag in (_LAYOUT_TAGS | _PLACE_TAGS | {278}) & set(tags):
             del tags[tag]
-    return encoded(image, source.format, **options)
+    return encoded(image, source.format, optimize=False, **options)
 
 
 def _save_plain(original: bytes, source: Image.Image, image: Image.Image, repaint: Repaint) -> bytes:
     def strips(original: bytes, source: Image.Image, image: Image.Image) -> bytes:
         return save_strips(original, _opened(original), image)
 
-    for way in (_overwrite, _gif if original.startswith(b"GIF") else strips):
+    is_tiff = original[:2] in (b"II", b"MM")
+    wanted = _opened(_anew(original, image)) if is_tiff else image  # the decoder turns a TIFF file upright
+    for way in (_overwrite, strips if is_tiff else _gif):
         with suppress(ValueError, OSError, LookupError, AttributeError, OverflowError):
             saved = way(original, source, image)
-            if _opened(saved).tobytes() == _opened(_anew(original, image)).tobytes():
+            if _opened(saved).tobytes() == wanted.tobytes():
                 return saved
     return _anew(original, image)
 

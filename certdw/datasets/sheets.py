@@ -202,7 +202,7 @@ class Json(TextSheet):
 
 def _json_records(text: str, by_line: bool) -> list[Span]:
     spans = list(_values(text, 0))
-    if by_line or len(spans) != 1:
+    if len(spans) != 1 or by_line and text[spans[0][0]] != "[":
         return spans
     start, end = spans[0]
     while text[start] == "{":

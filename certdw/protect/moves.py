@@ -34,7 +34,7 @@ class _Names:
         staying = {*filter(is_image, others), *(entry.path for entry in entries)} - {entry.path for entry in leaving}
         self.taken = {posixpath.splitext(path)[0].casefold() for path in staying}
         self.vacated: dict[tuple[str, str], list[str]] = defaultdict(list)
-        self.last: dict[tuple[str, str], int] = {}
+        self.skips: dict[tuple[tuple[str, str], int], int] = {}  # past runs of taken numbers
         for entry in leaving:
             self.vacated[posixpath.dirname(entry.path), entry.label].append(stem(entry.path))
 
@@ -51,9 +51,14 @@ class _Names:
             yield vacated.pop()
         name = stem(neighbour.path) + ("" if _LAST_NUMBER.search(stem(neighbour.path)) else "_1")
         digits, series = _LAST_NUMBER.findall(name)[0], (folder, _LAST_NUMBER.sub("#", name))
+        number, passed = int(digits), []
         while True:
-            self.last[series] = self.last.get(series, int(digits)) + 1
-            yield _LAST_NUMBER.sub(str(self.last[series]).zfill(len(digits)), name)
+            passed.append(number)
+            number = self.skips.get((series, number), number + 1)
+            path = _LAST_NUMBER.sub(str(number).zfill(len(digits)), name)
+            if posixpath.join(folder, path).casefold() not in self.taken:
+                self.skips |= {(series, taken): number for taken in passed}
+                yield path
 
     def new_path(self, entry: Entry, neighbour: Entry, folder: str) -> str:
         "A path in `folder` for `entry`, as one of the class of `neighbour`."

@@ -11,6 +11,7 @@ import posixpath
 import re
 import shutil
 from collections import defaultdict
+from itertools import chain, pairwise
 from pathlib import Path
 
 from ..core.progress import note
@@ -67,7 +68,8 @@ def _doubt(path: Path, relabelled: set[str]) -> str:
         return (
             "" if path.suffix.lower() in _HARMLESS else "we cannot look inside it, and it may hold labels or originals"
         )
-    if relabelled.intersection(_WORD.findall(text)):
+    said = _WORD.findall(text)
+    if relabelled.intersection(chain(said, map("/".join, pairwise(said)))):
         return "it names images that were relabelled"
     checksums = any(len(found) > 8 for found in CHECKSUM.findall(text)) and re.search(
         r"(?i)md5|sha|sum|hash", path.name + text
@@ -104,6 +106,7 @@ def write_side_files(release: Alterations, tables: dict[str, tuple[Table, list |
     owned = {path for paths in release.companions.values() for path in paths}
     relabelled = {posixpath.basename(path) for path in release.neighbours}
     relabelled |= {stem(name) for name in relabelled if not stem(name).isdigit() and len(stem(name)) > 5}
+    relabelled |= {f"{posixpath.basename(posixpath.dirname(path))}/{stem(path)}" for path in release.neighbours}
     for path in release.catalog.others:
         if path not in owned and not is_image(path) and (doubt := _doubt(release.catalog.root / path, relabelled)):
             release.untrue[path] = doubt

@@ -98,8 +98,9 @@ def _draw_carriers(source: Source, able: np.ndarray, rate: float, secret: str) -
     "First copies among the `able` that, with their copies, make up the share `rate`, and the first copy of each image."
     n, first_copy = n_carriers(rate, source.n_train), source.first_copy
     free = able & source.markable
-    for k in np.flatnonzero(np.bincount(source.labels[~source.test]) <= 3):  # a rare class must not lose its last image
-        free &= first_copy != first_copy[np.flatnonzero((source.labels == k) & ~source.test)[0]]
+    training = np.flatnonzero(~source.test)
+    _, firsts, counts = np.unique(source.labels[training], return_index=True, return_counts=True)
+    free &= ~np.isin(first_copy, first_copy[training[firsts[counts <= 3]]])  # a rare class must keep an image
     sizes = np.bincount(first_copy[free], minlength=len(free))
     candidates = np.flatnonzero((sizes > 0) & (sizes <= max(1, n // 4)))
     if sizes[candidates].sum() < n <= able.sum() and (first_copy != np.arange(len(free))).any():
