@@ -28,6 +28,7 @@ html_theme_options = {
     "article_header_end": ["search-button"],
 }
 html_context = {"default_mode": "light"}  # the figures are drawn on white
+templates_path = ["_templates"]
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
 html_copy_source = html_show_copyright = html_domain_indices = html_use_index = False

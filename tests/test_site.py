@@ -141,7 +141,10 @@ def test_the_reference_comes_from_the_code(site, pages):
 
 def test_search_works_offline(site, browser):
     page = browser.new_page()
-    page.goto(f"{(site / 'search.html').as_uri()}?q=Clopper")
+    page.goto((site / "index.html").as_uri())
+    page.locator(".search-button__button:visible").first.click()
+    page.locator("input[name=q]:visible").fill("Clopper")
+    page.keyboard.press("Enter")
     expect(page.locator("#search-results a[href*='05_theorems']").first).to_be_visible(timeout=60_000)
 
 
