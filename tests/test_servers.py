@@ -1,59 +1,96 @@
+import base64
+import io
 import json
 import os
+import shutil
+import sqlite3
+import ssl
+import subprocess
 import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tenacity
-from toys import function
+import torch
+from asking import Replying, quick_key, serving
+from PIL import Image
+from toys import Net, function
 
+from certdw.datasets.data import as_batch
+from certdw.method.keys import commitment
 from certdw.method.witness import n_witness_queries
+from certdw.protect import api
+from certdw.protect.candidates import N_REPEATED
+from certdw.protect.journal import Journal
+from certdw.protect.servers import DATATYPES
+
+key = pytest.fixture(scope="module", name="key")(quick_key)
+LENGTH = "Inference-Header-Content-Length"
 
 
-class Handler(BaseHTTPRequestHandler):
+def names(server, batch):
+    labels = [f"class {k}" for k in server.model(batch)]
+    return [{"name": "label", "datatype": "BYTES", "shape": [len(labels)], "data": labels}]
+
+
+class Handler(Replying):
     """The Open Inference Protocol, with whatever faults a test puts in `server.fault`."""
 
-    def reply(self, status, body, headers=()):
-        self.send_response(status)
-        for name, value in dict(headers).items():
-            self.send_header(name, value)
-        self.end_headers()
-        self.wfile.write(body if isinstance(body, bytes) else json.dumps(body).encode())
-
     def do_GET(self):
-        self.reply(200, {"inputs": [{"name": "pixels", "datatype": "UINT8", "shape": [-1, 16, 16, 3]}]})
+        if self.path.partition("?")[0].endswith("/v2"):
+            return self.reply(200, {"extensions": self.server.extensions})
+        declared = {"name": "pixels", "datatype": self.server.datatype, "shape": self.server.shape}
+        self.reply(self.server.metadata_status, {"inputs": [declared]})
+
+    def pixels(self, tensor, raw):
+        if tensor["datatype"] == "BYTES":
+            files, stream = [base64.b64decode(text) for text in tensor.get("data", ())], io.BytesIO(raw)
+            while length := stream.read(4):
+                files.append(stream.read(int.from_bytes(length, "little")))
+            return np.stack([Image.open(io.BytesIO(file)) for file in files])
+        values = np.frombuffer(raw, DATATYPES[tensor["datatype"]]) if raw else np.array(tensor["data"])
+        values = values.reshape(tensor["shape"]).astype(float)
+        return {"INT8": values + 128, "UINT8": values}.get(tensor["datatype"], 255 * values)
 
     def do_POST(self):
-        [tensor] = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["inputs"]
+        body = self.body()
+        length = int(self.headers.get(LENGTH, len(body)))
+        [tensor] = json.loads(body[:length])["inputs"]
         self.server.tokens.add(self.headers["Authorization"])
         self.server.requests += 1
         if fault := self.server.fault(self.server.requests, tensor["shape"][0]):
             return None if fault == "hang up" else self.reply(*fault)
-        batch = np.reshape(tensor["data"], tensor["shape"]).transpose(0, 3, 1, 2).astype(np.float32) / 255
-        self.server.billed += len(batch)
-        names = [f"class {k}" for k in self.server.model(batch)]
-        self.reply(200, {"outputs": [{"name": "label", "datatype": "BYTES", "shape": [len(names)], "data": names}]})
+        if ("binary" if LENGTH in self.headers else "json") not in self.server.takes:
+            return self.reply(400, {"error": "not in this form"})
+        pixels = self.pixels(tensor, body[length:])
+        if pixels.shape[1:] != (16, 16, 3):
+            return self.reply(500, {"error": "wrong shape"})
+        self.server.billed += len(pixels)
+        outputs = self.server.outputs(self.server, as_batch(pixels))
+        raw = b"".join(output.pop("raw", b"") for output in outputs)
+        head = json.dumps({"outputs": outputs}).encode()
+        self.reply(200, head + raw, {LENGTH: len(head)} if raw else {})
 
-    def log_message(self, *_):
-        pass
+
+def state(key):
+    protocol = {"extensions": ["binary_tensor_data"], "takes": ("json", "binary"), "metadata_status": 200}
+    model = {"model": function(key), "datatype": "UINT8", "shape": [-1, 16, 16, 3], "outputs": names}
+    return protocol | model | {"fault": lambda *_: None, "requests": 0, "billed": 0, "tokens": set()}
 
 
 @pytest.fixture
 def server(key, monkeypatch):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        vars(server).update(model=function(key), fault=lambda *_: None, requests=0, billed=0, tokens=set(), waits=[])
-        server.url = f"http://127.0.0.1:{server.server_port}/v2/models/thief"
+    with serving(Handler, **state(key), waits=[]) as server:
+        server.url = f"{server.root}/v2/models/thief"
         monkeypatch.setattr(tenacity.nap, "time", type("Clock", (), {"sleep": server.waits.append}))
-        threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.01}, daemon=True).start()
         yield server
-        server.shutdown()
 
 
 @pytest.fixture
 def verify(certdw, server, key_file):
-    return lambda *flags, status=0: certdw("verify", server.url, "--key", key_file, "--json", *flags, status=status)
+    command = ["--key", key_file, "--json", "--channel-order", "rgb"]
+    return lambda *flags, status=0: certdw("verify", server.url, *command, *flags, status=status)
 
 
 def test_passing_faults_are_retried_with_back_off(server, verify):
@@ -70,9 +107,9 @@ def test_a_server_that_never_answers_times_out(server, verify):
     released.set()
 
 
-@pytest.mark.parametrize("fault", [(413, {}), (400, {"error": "inference request batch-size must be <= 60"})])
+@pytest.mark.parametrize("fault", [(413, {}), (400, {"error": "inference request batch-size must be <= 16"})])
 def test_requests_shrink_until_the_server_takes_them(server, verify, fault):
-    server.fault = lambda request, size: fault if size > 60 else None
+    server.fault = lambda request, size: fault if size > 16 else None
     result = json.loads(verify("--no-certificate"))
     assert result["verdict"] == "trained-on" and server.billed == result["queries"]
 
@@ -83,13 +120,14 @@ def test_an_interrupted_run_resumes_without_paying_twice(key, server, verify):
     [journal] = Path().glob("*.journal")
     assert journal.stat().st_mode & 0o777 == 0o600
     server.fault = lambda *_: None
-    assert json.loads(verify())["certified"] and server.billed == n_witness_queries(key) and not journal.exists()
+    assert json.loads(verify())["certified"] and not journal.exists()
+    assert server.billed == n_witness_queries(key) + 2 * N_REPEATED
 
 
 def test_a_small_budget_is_spent_over_several_runs(key, server, verify):
-    assert "budget of 3000" in verify("--budget", 3000, status=2) and server.billed <= 3000
-    assert json.loads(verify("--budget", 3000))["verdict"] == "trained-on"
-    assert server.billed == n_witness_queries(key, certify=False)
+    assert "budget of 600" in verify("--budget", 600, status=2) and server.billed <= 600
+    assert json.loads(verify("--budget", 600))["verdict"] == "trained-on"
+    assert server.billed == n_witness_queries(key, certify=False) + 2 * N_REPEATED
 
 
 def test_a_journal_serves_only_its_own_suspect(server, verify):
@@ -112,6 +150,7 @@ def test_the_token_is_sent_and_never_shown(server, verify, monkeypatch):
     "fault, message",
     [
         ((400, b"no\nway\x1b[2J"), "HTTP 400"),
+        ((501, b"not implemented"), "HTTP 501"),
         ((307, b"", {"Location": "/elsewhere"}), "HTTP 307"),
         ((200, b"<html>"), "not JSON"),
         ((200, {"predictions": []}), "not in the Open Inference Protocol"),
@@ -119,5 +158,111 @@ def test_the_token_is_sent_and_never_shown(server, verify, monkeypatch):
     ],
 )
 def test_a_lasting_fault_is_one_line_and_is_not_retried(server, verify, fault, message):
+    server.extensions = []
     server.fault = lambda *_: fault
     assert message in verify(status=2) and server.requests == 1
+
+
+def caught(verify, *flags):
+    result = json.loads(verify("--no-certificate", *flags))
+    return (result["verdict"], result["clean_accuracy"]) == ("trained-on", 1)
+
+
+@pytest.mark.parametrize(
+    "datatype, extensions, takes",
+    [
+        ("FP16", ["binary_tensor_data"], "binary"),  # Triton
+        ("FP16", [], "binary"),  # KServe and OpenVINO's server
+        ("FP16", [], "json"),  # MLServer
+        ("INT8", [], "json"),
+        ("BYTES", ["binary_tensor_data"], "binary"),
+        ("BYTES", [], "binary"),
+        ("BYTES", [], "json"),
+    ],
+)
+def test_each_datatype_goes_in_the_form_that_the_server_takes(server, verify, datatype, extensions, takes):
+    shape = [-1, 1] if datatype == "BYTES" else server.shape
+    vars(server).update(datatype=datatype, extensions=extensions, takes=[takes], shape=shape)
+    assert caught(verify)
+
+
+@pytest.mark.parametrize("status", [400, 403, 404, 500, 501])
+def test_a_server_that_does_not_describe_itself_is_asked_until_a_shape_fits(server, verify, status):
+    server.metadata_status = status
+    assert caught(verify, "--datatype", "uint8")
+
+
+def flat(scores):
+    return [{"name": "x", "datatype": "FP64", "shape": [scores.size], "data": scores.ravel().tolist()}]
+
+
+def binary(datatype, shape, raw):
+    return [
+        {"name": "x", "datatype": datatype, "shape": shape, "parameters": {"binary_data_size": len(raw)}, "raw": raw}
+    ]
+
+
+def records(scores):
+    texts = [json.dumps({f"class {k}": float(row[k]) for k in row.argsort()[-3:]}).encode() for row in scores]
+    return binary("BYTES", [len(texts)], b"".join(len(text).to_bytes(4, "little") + text for text in texts))
+
+
+ANSWERS = {
+    "TorchServe, flattened": flat,
+    "TorchServe, an output for each image": lambda scores: [flat(row)[0] for row in scores],
+    "binary halves": lambda scores: binary("FP16", scores.shape, scores.astype("<f2").tobytes()),
+    "binary records": records,
+}
+
+
+@pytest.mark.parametrize("form", ANSWERS)
+def test_the_forms_of_an_answer(key, server, verify, form):
+    net = Net(key)
+    server.outputs = lambda _, batch: ANSWERS[form](net(torch.tensor(batch)).numpy())
+    assert caught(verify)
+
+
+def test_a_flat_answer_for_the_first_image_alone_is_not_shared_out(key, server, verify):
+    server.outputs = lambda _, batch: flat(Net(key)(torch.tensor(batch[:1])).numpy())
+    assert "shape" in verify(status=2)
+    assert caught(verify, "--batch-size", 1)
+    server.metadata_status = 404  # as TorchServe's does
+    assert caught(verify, "--datatype", "UINT8", "--layout", "nhwc")
+
+
+def test_a_journal_of_version_1_resumes(key, server, verify):
+    preprocessing = (
+        "range=(0.0, 255.0), mean=(0.0,), std=(1.0,), layout=None, size=None, channels=None, batch_size=None"
+    )
+    journal = Journal("old", f"['{server.url}', None, Preprocessing({preprocessing}), '{commitment(key)}']")
+    journal.remembering(lambda batch: [f"class {k}" for k in server.model(batch)], 40)(as_batch(key.queries))
+    journal.close(finished=False)
+    with sqlite3.connect("old") as old:
+        old.execute("UPDATE run SET version = 1")
+    result = api.verify(server.url, key, certify=False, journal="old", range=(0.0, 255.0))
+    assert result.verdict == "trained-on" and server.billed == n_witness_queries(key, False) - len(key.queries)
+    assert "an earlier release" in result.warnings[0] and not Path("old").exists()
+
+
+def test_a_proxy_is_used_unless_no_proxy_says_otherwise(key, server, verify, monkeypatch):
+    with serving(Handler, **state(key)) as proxy:
+        monkeypatch.setenv("http_proxy", proxy.root)
+        monkeypatch.setenv("no_proxy", "")
+        assert caught(verify) and proxy.billed and not server.billed
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        assert caught(verify) and server.billed == proxy.billed
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")
+def test_a_certificate_is_trusted_by_ssl_cert_file_and_is_otherwise_not_retried(key, server, verify, monkeypatch):
+    make = "openssl req -x509 -newkey rsa:2048 -nodes -keyout tls.key -out tls.pem -subj /CN=test"
+    subprocess.run([*make.split(), "-addext", "subjectAltName=IP:127.0.0.1"], check=True, capture_output=True)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain("tls.pem", "tls.key")
+    with serving(Handler, tls, **state(key)) as secure:
+        server.url = f"{secure.root}/v2/models/thief"
+        assert "set SSL_CERT_FILE" in verify(status=2) and not server.waits
+        monkeypatch.setenv("SSL_CERT_FILE", "missing.pem")
+        assert "SSL_CERT_FILE cannot be read" in verify(status=2)
+        monkeypatch.setenv("SSL_CERT_FILE", "tls.pem")
+        assert caught(verify)

@@ -5,34 +5,21 @@ import pickle
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
+import safetensors.torch
 import torch
 import torch.nn.functional as F
+from asking import Behind, export, quick_key
 from toys import Net
 
 from certdw.core.storage import InputError
+from certdw.nets.classifiers import from_torch
 from certdw.protect import api
 from certdw.protect.pt2 import Program
+from certdw.protect.suspects import as_classifier, open_suspect
 
-
-class Behind(torch.nn.Module):
-    """A net that takes another form of input, and undoes it."""
-
-    def __init__(self, net, undo):
-        super().__init__()
-        self.net, self.undo = net, undo
-
-    def forward(self, x):
-        return self.net(self.undo(x))
-
-
-def export(module, example, path, free_batch=True):
-    if path.endswith(".pt2"):
-        shapes = ({0: torch.export.Dim.AUTO},) if free_batch else None
-        torch.export.save(torch.export.export(module, (example,), dynamic_shapes=shapes), path)
-    else:
-        axes = {"x": {0: "n"}} if free_batch else None
-        torch.onnx.export(module, (example,), path, dynamo=False, input_names=["x"], dynamic_axes=axes)
+key = pytest.fixture(scope="module", name="key")(quick_key)
 
 
 FORMS = {
@@ -81,8 +68,8 @@ def test_a_budget_is_never_exceeded(key):
         sent.append(len(batch))
         return Net(key)(torch.tensor(batch))
 
-    with pytest.raises(InputError, match="the budget is 1000"):
-        api.verify(suspect, key, budget=1000)
+    with pytest.raises(InputError, match="the budget is 999"):
+        api.verify(suspect, key, budget=999)
     assert not sent
     result = api.verify(suspect, key, budget=6000)
     assert (result.verdict, result.certified) == ("trained-on", False) and sum(sent) == result.queries <= 6000
@@ -143,3 +130,108 @@ def test_programs_of_common_architectures_run(name):
     export(net, torch.rand(2, 3, 32, 32), "model.pt2")
     batch = torch.rand(3, 3, 32, 32)
     assert torch.allclose(Program("model.pt2")(batch), net(batch), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name, content, message",
+    [
+        ("model.tflite", b"\x1c\0\0\0TFL3" + bytes(40), "tf2onnx.convert --tflite"),
+        ("model.h5", b"\x89HDF\r\n\x1a\n" + bytes(40), "model.export("),
+        ("model.keras", ["metadata.json", "config.json", "model.weights.h5"], "model.export("),
+        ("model.onnx", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+        ("model.pt", ["model/data.pkl", "model/constants.pkl"], "TorchScript"),
+        ("model.pt2", ["serialized_exported_program.json", "serialized_state_dict.pt"], "torch 2.7 or earlier saved"),
+        ("model.pt2", ["model/models/model.json", "model/data/weights/model.pt"], "torch 2.8 saved"),
+    ],
+)
+def test_a_format_that_we_cannot_run_is_named_with_its_conversion(certdw, key_file, name, content, message):
+    if isinstance(content, bytes):
+        Path(name).write_bytes(content)
+    else:
+        with zipfile.ZipFile(name, "w") as archive:
+            for member in content:
+                archive.writestr(member, "{}")
+    assert message in certdw("verify", name, "--key", key_file, status=2)
+
+
+@pytest.mark.parametrize("save", [torch.save, safetensors.torch.save_file])
+def test_a_bare_state_dict_is_told_how_to_export(certdw, key_file, save):
+    save(torch.nn.Linear(2, 2).state_dict(), "weights")
+    error = certdw("verify", "weights", "--key", key_file, status=2)
+    assert "state_dict" in error and "torch.export.save" in error
+
+
+class Normalising(torch.nn.Module):
+    """The thief behind a batch normalisation and a dropout that do nothing in evaluation mode."""
+
+    def __init__(self, key):
+        super().__init__()
+        self.steps = torch.nn.Sequential(torch.nn.BatchNorm2d(3, momentum=0), torch.nn.Dropout(), Net(key))
+
+    def forward(self, x):
+        return self.steps(x)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("path", ["model.onnx", "model.pt2", "decomposed.pt2", None])
+def test_a_model_that_was_exported_while_training_is_caught(key, path):
+    suspect, example = path, torch.rand(40, 3, 16, 16)
+    if path == "model.onnx":
+        export(Normalising(key), example, path, training=torch.onnx.TrainingMode.TRAINING, do_constant_folding=False)
+    else:
+        program = torch.export.export(Normalising(key), (example,))
+        suspect = path or program
+        if path:
+            torch.export.save(program.run_decompositions({}) if "decomposed" in path else program, path)
+    result = api.verify(suspect, key, certify=False)
+    assert (result.verdict, result.clean_accuracy) == ("trained-on", 1)
+    assert ["training mode" in warning for warning in result.warnings] == [True]
+
+
+class MakesTensors(torch.nn.Module):
+    """Has a parameter, a buffer, a constant, and a tensor that is made on the device it was exported on."""
+
+    def __init__(self):
+        super().__init__()
+        self.layers = torch.nn.Sequential(torch.nn.BatchNorm2d(3), torch.nn.Flatten(), torch.nn.Linear(12, 4))
+        self.offsets = torch.ones(4)
+
+    def forward(self, x):
+        return self.layers(x) + self.offsets + torch.arange(4, device="cpu")
+
+
+@pytest.mark.parametrize("how", ["file", "memory", "memory, unreadable as a file"])
+def test_a_program_runs_on_the_chosen_device(monkeypatch, how):
+    program = torch.export.export(MakesTensors().eval(), (torch.rand(2, 3, 2, 2),))
+    torch.export.save(program, "model.pt2")
+    for module in ("pt2", "suspects"):
+        monkeypatch.setattr(f"certdw.protect.{module}.device", lambda: torch.device("meta"))
+    if "unreadable" in how:
+        monkeypatch.setattr(torch.export, "save", None)
+    out = open_suspect("model.pt2" if how == "file" else program).run(np.zeros((2, 3, 2, 2), np.float32))
+    out = out if "unreadable" in how else out["0"]
+    assert (out.device.type, out.shape) == ("meta", (2, 4))
+
+
+def test_tf32_is_off_while_a_suspect_runs_on_a_gpu(monkeypatch):
+    settings = (torch.backends.cuda.matmul, torch.backends.cudnn.conv, torch.backends.cudnn.rnn)
+    before, during = [setting.fp32_precision for setting in settings], []
+
+    def suspect(batch):
+        during.extend(setting.fp32_precision for setting in settings)
+        return [0]
+
+    monkeypatch.setattr("certdw.nets.classifiers.device", lambda: torch.device("meta"))
+    as_classifier(open_suspect(suspect))(np.zeros((1, 1, 2, 2), np.float32))
+    assert during == ["ieee"] * 3 and "tf32" in before and [setting.fp32_precision for setting in settings] == before
+
+
+def test_off_the_cpu_a_module_is_given_tensors_where_they_are(monkeypatch):
+    class Reporting(torch.nn.Module):
+        def forward(self, x):
+            return torch.eye(2)[[int(x.is_meta)] * len(x)]
+
+    assert not hasattr(from_torch(Reporting()), "takes_tensors_on")
+    monkeypatch.setattr("certdw.nets.classifiers.device", lambda: torch.device("meta"))
+    classifier = from_torch(Reporting())
+    assert classifier(torch.empty(3, 1, 2, 2, device=classifier.takes_tensors_on)).tolist() == [1, 1, 1]

@@ -11,14 +11,15 @@ import math
 import operator
 import zipfile
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from torch._export.serde import serialize
 
 from ..core.storage import MAX_ARCHIVE_BYTES, InputError, brief, require
+from ..nets.training import device
 
 # %% ../../nbs/internals/protect/pt2.ipynb #d93f16ac
 _ARITHMETIC = "add sub mul floordiv truediv mod neg pow eq ne lt le gt ge and_ or_ getitem".split()
@@ -37,7 +38,7 @@ def _without_gradients(_enabled: bool, graph: Callable[..., Any], *inputs: Any) 
 def _with_autocast(
     where: str, dtype: torch.dtype, enabled: bool, _cache: bool, graph: Callable[..., Any], *inputs: Any
 ) -> Any:
-    with torch.autocast("cpu", dtype, enabled) if where == "cpu" else nullcontext():
+    with torch.autocast(where, dtype, enabled) if where == device().type else nullcontext():
         return graph(*inputs)
 
 
@@ -85,7 +86,7 @@ def _value(argument: dict[str, Any], values: dict[str, Any]) -> Any:
         case "as_none":
             return None
         case "as_device":
-            return torch.device("cpu")
+            return device()
         case "as_graph":
             return lambda *inputs: _run(content["graph"], inputs)
     require(kind in _ENUMS, f"it has an argument of the kind {kind!r}")
@@ -116,7 +117,27 @@ def _run(graph: dict[str, Any], inputs: Any) -> list[Any]:
             _bind(slot, value, values)
     return [_value(slot, values) for slot in graph["outputs"]]
 
-# %% ../../nbs/internals/protect/pt2.ipynb #19b94c2e
+# %% ../../nbs/internals/protect/pt2.ipynb #a9f77a7c
+def _prepare(graph: dict[str, Any]) -> bool:
+    "Check the operators of `graph` and put it into evaluation mode. Returns whether it was in training mode."
+    was_training = False
+    for node in graph["nodes"]:
+        _operator(node["target"])
+        arguments = {given["name"]: given["arg"] for given in node["inputs"]}
+        has_statistics = "batch_norm" in node["target"] and "as_tensor" in arguments.get("running_mean", {})
+        for given in node["inputs"]:
+            name, argument = given["name"], given["arg"]
+            if "as_graph" in argument:
+                was_training |= _prepare(argument["as_graph"]["graph"])
+            elif argument.get("as_bool") and (name == "train" or name == "training" and has_statistics):
+                argument["as_bool"] = False
+                was_training = True
+            elif name == "dropout_p" and argument.get("as_float"):
+                argument["as_float"] = 0.0
+                was_training = True
+    return was_training
+
+# %% ../../nbs/internals/protect/pt2.ipynb #5e07587b
 def _tensors(read: Callable[[str], bytes], kind: str) -> dict[str, torch.Tensor]:
     tensors = {}
     for name, payload in json.loads(read(f"data/{kind}/model_{kind}_config.json"))["config"].items():
@@ -125,14 +146,40 @@ def _tensors(read: Callable[[str], bytes], kind: str) -> dict[str, torch.Tensor]
         dtype = _ENUMS["as_scalar_type"][meta["dtype"]]
         sizes, strides = ([n["as_int"] for n in meta[part]] for part in ("sizes", "strides"))
         flat = torch.frombuffer(raw, dtype=dtype) if raw else torch.empty(0, dtype=dtype)
-        tensors[name] = flat.as_strided(sizes, strides, meta["storage_offset"]["as_int"])
+        tensors[name] = flat.as_strided(sizes, strides, meta["storage_offset"]["as_int"]).to(device())
     return tensors
 
 
-class Program:
-    "The model in a `.pt2` file, with the `shape` and `dtype` of its input. Free sizes are None."
+_PICKLED_WEIGHTS = {"serialized_state_dict.pt": "2.7 or earlier", "model.pt": "2.8"}
 
-    def __init__(self, path: str | Path) -> None:
+
+def _check_version(names: list[str]) -> None:
+    for name in names:
+        version = _PICKLED_WEIGHTS.get(name.rpartition("/data/weights/")[2].removeprefix("./"))
+        require(
+            not version,
+            f"torch {version} saved it, with its weights in a pickle, which is never opened; export the model "
+            "again with torch 2.9 or later, or in the torch that saved it convert it with "
+            "torch.onnx.export(torch.export.load(path), f='model.onnx', dynamo=True)",
+        )
+
+
+def _output_names(program: dict[str, Any], n: int) -> list[str]:
+    "The keys of the dictionary that the program returns, or else the positions of its `n` outputs."
+    with suppress(KeyError, IndexError, TypeError, ValueError):
+        returned = json.loads(program["graph_module"]["module_call_graph"][0]["signature"]["out_spec"])[1]
+        if len(keys := json.loads(returned["context"])) == n:
+            return [str(key) for key in keys]
+    return [str(place) for place in range(n)]
+
+
+class Program:
+    """The model in a `.pt2` file, with the `shape` and `dtype` of its input. Free sizes are None.
+
+    It runs in evaluation mode, even if it `was_training`. Raises `InputError` if the file is not one that we can run.
+    """
+
+    def __init__(self, path: str | Path | IO[bytes]) -> None:
         try:
             with zipfile.ZipFile(path) as archive:
                 self._read(archive)
@@ -142,6 +189,7 @@ class Program:
     def _read(self, archive: zipfile.ZipFile) -> None:
         require(sum(member.file_size for member in archive.infolist()) <= MAX_ARCHIVE_BYTES, "the limit is 8 GiB")
         members = {name.partition("/")[2]: name for name in archive.namelist()}
+        _check_version(archive.namelist())
         require("models/model.json" in members, "it has no graph; a pickled checkpoint is never opened, so export it")
 
         def read(name: str) -> bytes:
@@ -152,14 +200,22 @@ class Program:
         tensors = _tensors(read, "weights") | _tensors(read, "constants")
         specs = [next(iter(spec.items())) for spec in signature["input_specs"]]
         self.inputs = [None if kind == "user_input" else tensors[spec[f"{kind}_name"]] for kind, spec in specs]
-        self.output = next(i for i, spec in enumerate(signature["output_specs"]) if "user_output" in spec)
-        [images] = [spec["arg"]["as_tensor"]["name"] for kind, spec in specs if kind == "user_input"]
-        meta = self.graph["tensor_values"][images]
+        places = [i for i, spec in enumerate(signature["output_specs"]) if "user_output" in spec]
+        self.places = dict(zip(_output_names(program, len(places)), places, strict=True))
+        self.was_training = _prepare(self.graph)
+        given = [spec["arg"] for kind, spec in specs if kind == "user_input"]
+        require(len(given) == 1, "the model takes several inputs, and we have only images")
+        meta = self.graph["tensor_values"][given[0]["as_tensor"]["name"]]
         self.shape = tuple(size.get("as_int") for size in meta["sizes"])
         self.dtype: torch.dtype = _ENUMS["as_scalar_type"][meta["dtype"]]
 
     @torch.no_grad()
+    def outputs(self, batch: torch.Tensor) -> dict[str, Any]:
+        "Every output for `batch`, by name or else by position."
+        batch = batch.to(device(), self.dtype)
+        results = _run(self.graph, [batch if given is None else given for given in self.inputs])
+        return {name: results[place] for name, place in self.places.items()}
+
     def __call__(self, batch: torch.Tensor) -> torch.Tensor:
-        return _run(self.graph, [batch.to(self.dtype) if given is None else given for given in self.inputs])[
-            self.output
-        ]
+        "The first output for `batch`, on the device that `batch` is on."
+        return next(iter(self.outputs(batch).values())).to(batch.device)

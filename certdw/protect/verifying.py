@@ -5,42 +5,51 @@
 # %% auto #0
 __all__ = ['Where', 'verify', 'reopen']
 
-# %% ../../nbs/internals/protect/verifying.ipynb #8dc04307
+# %% ../../nbs/internals/protect/verifying.ipynb #81dcceb7
 import hashlib
-from dataclasses import asdict, replace
+from collections.abc import Mapping
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..core.progress import note
-from ..core.storage import InputError, require
+from ..core.storage import InputError, brief, require
 from ..method import keys
 from ..method.keys import Key, load_key
 
 if TYPE_CHECKING:
     from certdw.method.verification import Result
     from certdw.nets.classifiers import Classifier
+    from certdw.protect.adapter import Suspect
+    from certdw.protect.judging import Asking
 
 Where = str | Path
 
-# %% ../../nbs/internals/protect/verifying.ipynb #74a9c429
-def _metered(classifier: "Classifier", budget: int, needed: int, journal: Where | None) -> "Classifier":
-    spent = 0
+# %% ../../nbs/internals/protect/verifying.ipynb #99f0761d
+_FIRST_FLAGS = {"range": None, "mean": (0.0,), "std": (1.0,), "layout": None, "size": None, "channels": None}
 
-    def classify(batch: np.ndarray) -> Any:
-        nonlocal spent
-        if spent + len(batch) > budget:
-            raise InputError(
-                f"the budget of {budget} queries is used up, and the test needs {needed} in all; "
-                f"the answers are kept in {journal}, so the same command carries on"
-            )
-        spent += len(batch)
-        return classifier(batch)
 
-    return classify
+def _identity(suspect: "Suspect", key: Key, flags: Mapping[str, Any]) -> str:
+    first = ", ".join(f"{name}={flags.get(name, default)!r}" for name, default in _FIRST_FLAGS.items())
+    later = sorted((name, value) for name, value in flags.items() if name not in (*_FIRST_FLAGS, "batch_size"))
+    text = f"[{suspect.name!r}, {suspect.sha256!r}, Preprocessing({first}, batch_size=None), {keys.commitment(key)!r}]"
+    return text + (repr(later) if later else "")
 
-# %% ../../nbs/internals/protect/verifying.ipynb #df950e70
+# %% ../../nbs/internals/protect/verifying.ipynb #1bfbc429
+def _affordable(key: Key, asking: "Asking", budget: int | None, n_earlier: int = 0, n_ways: int = 1) -> "Asking":
+    "`asking`, without the certificate if the budget does not cover it."
+    from certdw.protect.judging import n_queries
+
+    plain = replace(asking, certify=False)
+    needed = n_earlier + n_ways * n_queries(key, asking)
+    if budget is None or needed <= budget or n_queries(key, plain) == n_queries(key, asking):
+        return asking
+    note(f"the budget does not cover the {needed} queries for a certificate")
+    return plain
+
+
 def verify(
     suspect: Any,
     key: Where | Key,
@@ -54,52 +63,97 @@ def verify(
     labels_only: bool = False,
     commitment: str | None = None,
     transcript: Where | None = None,
+    search: bool = True,
+    output: str | None = None,
+    input_name: str | None = None,
+    datatype: str | None = None,
     **preprocessing: Any,
 ) -> "Result":
-    "Decide whether `suspect` was trained on the key's release. See `open_suspect` and `Preprocessing`."
+    """Decide whether `suspect` was trained on the release of `key`.
+
+    Args:
+        suspect: a module, a function, a file, a folder, `hf:OWNER/NAME` or a URL. See `open_suspect`.
+        key: the owner's key, or its file.
+        certify: whether to send the noisy queries that a certificate needs.
+        n_draws: the number of noisy copies in the paper's test.
+        seed: makes the noise repeatable, for experiments.
+        budget: the most images to send in this run, those of the search included.
+        journal: a file that keeps the answers until the verdict. A server gets one beside the key's file.
+        timeout, retries: the seconds to wait for a server, and how often to try again.
+        labels_only: use the suspect's labels even if it gives scores.
+        commitment: the published commitment, which the key must match.
+        transcript: a file in which to keep every answer, for an audit.
+        search: whether to try other preprocessing than what is given or declared.
+        output: the name or position of the output that holds the answer, perhaps with `:KIND`. See `readings`.
+        input_name, datatype: a server's input, where it does not declare it.
+        preprocessing: fields of `Preprocessing`. What is given is not searched for.
+
+    Returns the result of the key's test. Raises `InputError` for bad input, an unusable suspect or a spent budget.
+    """
     loaded, where = (key, "the key") if isinstance(key, Key) else (load_key(key), key)
     require(seed is None or 0 <= seed < 2**63, f"the seed must be 0 or more and below 2**63, not {seed}")
     require(0 < timeout < np.inf and retries >= 0, "the timeout must be above 0, and the retries 0 or more")
-    from certdw.protect.judging import Asking, Candidate, check_key, judge, n_queries
-    from certdw.protect.servers import Journal
-    from certdw.protect.suspects import Preprocessing, as_classifier, open_suspect, request_size
+    from certdw.protect.candidates import as_begun, find_candidates
+    from certdw.protect.journal import Interview, Journal
+    from certdw.protect.judging import Asking, check_key, judge, n_queries
+    from certdw.protect.suspects import Preprocessing, open_suspect
 
     asking = Asking(certify, n_draws, seed, labels_only)
     check_key(loaded, where, asking, commitment, transcript)
-    if budget is not None and n_queries(loaded, asking) > max(
-        budget, n_queries(loaded, replace(asking, certify=False))
-    ):
-        note(f"the budget does not cover the {n_queries(loaded, asking)} queries for a certificate")
-        asking = replace(asking, certify=False)
-    needed, given = n_queries(loaded, asking), Preprocessing(**preprocessing)
-    opened = open_suspect(suspect, timeout, retries)
+    flags = {name: value for name, value in preprocessing.items() if value is not None}
+    Preprocessing(**flags)  # refuses a bad flag before the suspect is opened
+    reached = {name: value for name, value in {"input_name": input_name, "datatype": datatype}.items() if value}
+    opened = open_suspect(suspect, timeout, retries, **reached)
     floats = loaded.channel == "clipped" or opened.dtype.startswith("float")
     require(floats, f"{opened.name}: takes {opened.dtype}, but the key's channel is unclipped")
-    identity = repr([opened.name, opened.sha256, replace(given, batch_size=None), keys.commitment(loaded)])
+
+    identity = _identity(opened, loaded, flags | reached | ({"output": output} if output else {}))
     if journal is None and opened.remote and not isinstance(key, Key):
         journal = f"{key}.{hashlib.sha256(identity.encode()).hexdigest()[:12]}.journal"
-    classifier, paid, finished = as_classifier(opened, given, scores=True), None, False
-    if budget is not None:
-        require(budget >= (1 if journal else needed), f"the test needs {needed} queries, and the budget is {budget}")
-        classifier = _metered(classifier, budget, needed, journal)
-    if journal:
-        height, width, channels = loaded.queries.shape[1:]
-        step = min(request_size(opened, given, (channels, height, width)), budget or needed)
-        paid = Journal(journal, identity)
-        classifier = paid.remembering(classifier, step)
-        asking = replace(asking, seed=paid.seed if seed is None else seed)
+    clash = journal and transcript and Path(journal).resolve() == Path(transcript).resolve()
+    require(not clash, f"{transcript}: cannot be both the journal and the transcript")
+    needed = n_queries(loaded, replace(asking, certify=False))
+    require(
+        budget is None or budget >= (1 if journal else needed),
+        f"the test needs {needed} queries, and the budget is {budget}",
+    )
+
+    interview = Interview(opened, budget, Journal(journal, identity) if journal else None)
+    interview.n_needed = needed
+    finished = False
     try:
-        result = judge(loaded, [Candidate(classifier, asdict(given))], asking, opened.name, opened.sha256, transcript)
+        if interview.journal and interview.journal.version == 1:
+            candidates, n_earlier = [as_begun(interview, loaded, flags)], 0
+        else:
+            candidates, n_earlier = find_candidates(interview, loaded, flags, output, search, needed)
+        candidates = [replace(candidate, settings=candidate.settings | reached) for candidate in candidates]
+        asking = _affordable(loaded, asking, budget, n_earlier, len(candidates))
+        interview.n_needed = n_earlier + len(candidates) * n_queries(loaded, asking)
+        if interview.journal and seed is None:
+            asking = replace(asking, seed=interview.journal.seed)
+        result = judge(loaded, candidates, asking, opened.name, opened.sha256, transcript, n_earlier)
         finished = True
     finally:
-        if paid:
-            paid.close(finished)
+        if interview.journal:
+            interview.journal.close(finished)
     return result
 
-
+# %% ../../nbs/internals/protect/verifying.ipynb #a6c4c4a9
 def reopen(suspect: Any, key: Key, settings: dict[str, Any]) -> "Classifier":
-    "`suspect` as a candidate with these `settings` asked it, for an audit."
+    """Return `suspect` as the candidate with these `settings` asked it about the images of `key`, for an audit.
+
+    Raises `InputError` if the suspect cannot be opened, or the settings are not a candidate's.
+    """
+    from certdw.protect.outputs import Reading
     from certdw.protect.suspects import Preprocessing, as_classifier, open_suspect
 
-    given = {name: tuple(value) if isinstance(value, list) else value for name, value in settings.items()}
-    return as_classifier(open_suspect(suspect), Preprocessing(**given), scores=True)  # type: ignore[arg-type]
+    def built(kind: Any) -> Any:
+        values = {field.name: settings[field.name] for field in fields(kind) if field.name in settings}
+        return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in values.items()})
+
+    try:
+        given, reading = built(Preprocessing), built(Reading)
+    except TypeError as error:
+        raise InputError(f"the settings are not those of a way to ask a suspect ({brief(error)})") from error
+    opened = open_suspect(suspect, input_name=settings.get("input_name"), datatype=settings.get("datatype"))
+    return as_classifier(opened, given, settings.get("scores", True), reading)
