@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from asking import Behind, export, quick_key
+from PIL import Image
 from toys import Net, toy_data
 
 from certdw.core.storage import InputError
@@ -16,6 +17,7 @@ from certdw.protect import api
 from certdw.protect.declared import from_processor
 from certdw.protect.marking import Options, mark_dataset
 from certdw.protect.search import SCALINGS
+from certdw.protect.suspects import Preprocessing, Suspect, as_classifier
 from certdw.protect.verifying import reopen
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -213,11 +215,8 @@ def test_a_wrong_or_broken_declaration_does_not_hide_a_thief(key, config):
 
 @pytest.mark.parametrize("name", ["ViT", "ConvNext", "Bit", "MobileViT", "DeiT"])
 def test_a_processor_is_translated_as_transformers_applies_it(name):
-    from PIL import Image
-
-    from certdw.protect.suspects import Preprocessing, Suspect, as_classifier
-
-    processor = getattr(pytest.importorskip("transformers"), f"{name}ImageProcessor")()
+    sizes = {"size": {"shortest_edge": 288}} if name == "MobileViT" else {}  # as published; its default pads the image
+    processor = getattr(pytest.importorskip("transformers"), f"{name}ImageProcessor")(**sizes)
     coarse = np.random.default_rng(0).integers(256, size=(4, 5, 3), dtype=np.uint8)
     image = np.array(Image.fromarray(coarse).resize((90 if name == "DeiT" else 120, 90), Image.Resampling.BICUBIC))
     sent = []
