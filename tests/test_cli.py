@@ -1,6 +1,8 @@
 import json
 import os
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -126,3 +128,17 @@ def test_names_stay_text_in_the_report_and_the_terminal(certdw, key, key_file):
     page = Path("page.html").read_text()
     assert "&lt;img src=x onerror=alert(1)&gt;{{7*7}}" in page and page.count("<img") == 1
     assert "http:" not in page and "https:" not in page
+
+
+@pytest.mark.parametrize(
+    "error, message",
+    [
+        (ModuleNotFoundError(name="dask.distributed"), "dask is not installed"),
+        (RuntimeError("operator torchvision::nms does not exist"), "built for another torch"),
+        (ModuleNotFoundError(name="a_typo_of_ours"), None),
+    ],
+)
+def test_a_fault_of_the_installation_gets_one_line_and_a_bug_does_not(certdw, monkeypatch, error, message):
+    monkeypatch.setattr(api, "train", Mock(side_effect=error))
+    with pytest.raises(type(error)) if message is None else nullcontext():
+        assert message in certdw("train", "mnist5k", "--out", "m.onnx", status=2)

@@ -33,6 +33,18 @@ for _command in (mark, calibrate, train, verify, audit, demo, grid, bench):
 _all_ = ["Data", "KeyFile", "mark", "calibrate", "train", "verify", "demo", "grid", "bench"]
 
 # %% ../../nbs/internals/cli/program.ipynb #64d0839a
+_LEFT_OUT = "dask distributed papermill nbformat nbclient yaml IPython pyarrow timm huggingface_hub".split()
+
+
+def _installation_fault(error: Exception) -> str:
+    "What to tell a user whose installation caused `error`, or an empty string if it has another cause."
+    if isinstance(error, ModuleNotFoundError) and (name := str(error.name).partition(".")[0]) in _LEFT_OUT:
+        return f"{name} is not installed; run make install, or pip install . in the clone"
+    if isinstance(error, RuntimeError) and "torchvision::nms does not exist" in str(error):
+        return "this torchvision was built for another torch; install both from one index"
+    return ""
+
+
 def run(arguments: list[str]) -> int:
     "Run a command, and return its exit status."
     try:
@@ -44,9 +56,9 @@ def run(arguments: list[str]) -> int:
     except (typer.Abort, KeyboardInterrupt):
         return 130
     except Exception as error:
-        if not hasattr(error, "format_message"):  # not a usage error, so a bug: show where
+        message = error.format_message() if hasattr(error, "format_message") else _installation_fault(error)
+        if not message:  # a bug: show where
             raise
-        message = error.format_message()
     print(f"certdw: error: {one_line(message)}", file=sys.stderr)
     return 2
 

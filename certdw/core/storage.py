@@ -42,7 +42,7 @@ def needs(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        raise InputError(f'{error.name} is not installed; run pip install "certdw[{extra}]"') from error
+        raise InputError(f'{error.name} is not installed; run pip install ".[{extra}]" in the clone') from error
 
 # %% ../../nbs/internals/core/storage.ipynb #b00271b9
 @contextmanager

@@ -88,6 +88,8 @@ def _witness(options: Options, queries: np.ndarray, n_classes: int, n_marked: in
         note(f"each of the {count} marks is on only {each} images; rehearse with train and verify before you publish")
     strength = witness_strength(each, colour) if options.strength is None else options.strength
     marks = make_gratings(count, colour, n_classes, secret, strength)
+    if options.bound and options.strength is None:  # stripes of brightness need more strength on colour images too
+        marks = [replace(mark, strength=witness_strength(each, mark.colour != "grey")) for mark in marks]
     n_images = min(256, len(queries), max(32, (MAX_QUERIES - len(queries)) // (len(marks) * len(GAINS))))
     phases = stream(secret, "phases").uniform(0, 2 * np.pi, (n_images, 2))
     return Witness(tuple(marks), phases, options.level, GAINS, SMOOTHING_GAIN, SIGMA, N_DRAWS)
