@@ -84,7 +84,7 @@ def test_an_adaptive_test_with_scores_is_replayed(small, monkeypatch, labels_onl
 def test_old_keys_and_the_papers_test_can_be_audited(paper_key):
     old = load_key(Path(__file__).parent / "fixtures/v1/witness.key")
     for key, suspect, left in [(old, function(old), "draws"), (paper_key, paper_thief(paper_key), "calibration")]:
-        result = api.verify(suspect, key, transcript=f"{left}.json")
+        result = api.verify(suspect, key, search=False, transcript=f"{left}.json")
         outcome = audit(f"{left}.json", key, commitment(key))
         assert not outcome.failed and (outcome.result.verdict, outcome.result.radius) == ("trained-on", result.radius)
         assert left in [check.name for check in outcome.checks if check.status == "open"]

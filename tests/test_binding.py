@@ -106,13 +106,14 @@ def test_no_seed_changes_the_queries_of_a_bound_key(key):
 
 def test_an_old_key_records_its_seed_and_says_that_it_is_not_bound():
     old = load_key(V1 / "witness.key")
-    result = api.verify(function(old), old)
+    result = api.verify(function(old), old, search=False)
     assert result.bound is False and result.forgery_bits == 0 and "not bound" in as_text(result)
     assert "Convincing only if the owner was honest" in as_html(result)
-    assert api.verify(function(old), old, seed=result.seed) == result
+    assert api.verify(function(old), old, search=False, seed=result.seed) == result
 
 
-def test_the_queries_are_the_same_on_another_processor(key, key_file):
+def test_the_queries_are_the_same_on_another_processor(key):
+    save_key(completed(as_planned(with_plan(key, n_draws=256))), "owner.key")
     program = """
 import hashlib, sys
 import numpy as np

@@ -101,16 +101,16 @@ def test_bad_input_gets_one_line_and_changes_nothing(certdw, inputs, monkeypatch
     assert (files_in(inputs), sorted(os.listdir())) == before
 
 
-@pytest.mark.parametrize("model", ["model.onnx", "model.pt2"])
-def test_the_four_commands_on_a_folder(certdw, model):
+def test_the_four_commands_on_a_folder(certdw):
     save_folder("data", n=200, n_classes=3, side=12)
     certdw("mark", "data", "--out", "release", "--key", "k", "--scheme", "hardened", "--seed", 0)
     published = commitment(load_key("k"))
     assert "J = 3" in certdw("calibrate", "data", "--key", "k", "--models", 3, "--sigma", 0.3, "--draws", 32)
-    certdw("train", "release", "--out", model, "--epochs", 4)
-    result = json.loads(certdw("verify", model, "--key", "k", "--json"))
-    assert (result["verdict"], result["sigma"], result["commitment"]) == ("inconclusive", 0.3, published)
-    assert result["clean_accuracy"] > 0.6 and {"wr", "stability", "tau", "rho"} <= result.keys()
+    for model in ("model.onnx", "model.pt2"):
+        certdw("train", "release", "--out", model, "--epochs", 4)
+        result = json.loads(certdw("verify", model, "--key", "k", "--json"))
+        assert (result["verdict"], result["sigma"], result["commitment"]) == ("inconclusive", 0.3, published)
+        assert result["clean_accuracy"] > 0.6 and {"wr", "stability", "tau", "rho"} <= result.keys()
     assert os.stat("k").st_mode & 0o777 == 0o600
 
 

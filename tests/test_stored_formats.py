@@ -19,7 +19,7 @@ V1 = Path(__file__).parent / "fixtures/v1"
 def test_a_witness_key_of_version_1():
     key = load_key(V1 / "witness.key")
     assert commitment(key) == "aba406102eff7b547a74ec01a05527a8e663e298de87bfc758bb996f8c70e6ec"
-    assert api.verify(function(key), V1 / "witness.key").p_value == pytest.approx(2e-8)
+    assert api.verify(function(key), V1 / "witness.key", order="rgb").p_value == pytest.approx(2e-8)
 
 
 def test_a_calibrated_key_of_version_1():

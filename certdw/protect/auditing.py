@@ -215,7 +215,9 @@ def _answers_check(key: Key, transcript: Transcript, result: Result, suspect: An
 
 
 def _identity_check(transcript: Transcript, suspect: Any) -> Check:
-    found = open_suspect(suspect).sha256
+    settings = transcript.candidates[0].settings
+    reached: dict[str, Any] = {name: str(settings[name]) for name in ("input_name", "datatype") if settings.get(name)}
+    found = open_suspect(suspect, **reached).sha256
     claimed = transcript.result.get("suspect_sha256")
     if found is None or claimed is None:
         return Check("suspect", OPEN, "it is known only by its answers, since it was not a file both times")
