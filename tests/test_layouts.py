@@ -39,6 +39,13 @@ def labels(some):
     return np.array([item.k for item in some])
 
 
+def listed_in_parquet():
+    import pandas as pd
+
+    records = [{"file_name": item.spelt("images/{code}.png"), "label": item.kind} for item in TRAIN]
+    return pd.DataFrame(records).to_parquet()
+
+
 def case(files, train=24, test=12, classes=KINDS, path="", **hints):
     return files, path, Hints(**hints), (classes, train, test)
 
@@ -155,6 +162,7 @@ LAYOUTS = {
         images(ALL, "{n}.png")
         | {"train.csv": rows(TRAIN, "{n}.png,{kind}"), "test_solution.csv": rows(VAL + TEST, "{n}.png,{kind}")}
     ),
+    "labels in Parquet": lambda: case(FLAT | {"metadata.parquet": listed_in_parquet()}, test=0),
     "a zip file": lambda: case({"a.zip": zipped(images(ALL, "trees/{split}/{kind}/{n}.png"))}, path="a.zip"),
     "a tar file": lambda: case(
         {"a.tgz": tarred(images(TRAIN, "./{n}.png") | {"./labels.csv": rows(TRAIN, "{n}.png,{kind}")})},
@@ -278,6 +286,7 @@ REFUSED = {
     "--layout names or --layout tables": lambda: (
         images(TRAIN, "{kind}_{n}.png") | {"a.csv": "".join(f"{i.kind}_{i.n}.png,{i.n % 2}\n" for i in TRAIN)}
     ),
+    "as in ash/patient_0, ash/patient_1": lambda: images(TRAIN, "{kind}/patient_{n}/scan.png"),
     "only a.zip": lambda: {"a.zip": zipped(FOLDERS)},
     "several data sets, in big, small": lambda: {f"{size}/train.parquet": shard(TRAIN) for size in ("big", "small")},
     "row 2: 0.png may be any of": lambda: (
@@ -335,7 +344,7 @@ def test_a_key_of_the_first_version_still_finds_its_images(monkeypatch):
     save_folder("data", "train/{label}/x{label}/{i}.png", n=60, n_classes=3, side=8)
     save_folder("data", "val/{label}/x{label}/{i}.png", n=30, n_classes=3, side=8)
     save_folder("data", "holdout/{label}/x{label}/{i}.png", n=12, n_classes=3, side=8)
-    assert open_source("data").test.sum() == 42
+    assert open_source("data", Hints("folders")).test.sum() == 42
     with monkeypatch.context() as patch:
         patch.setattr(sources, "read_catalog", lambda source, hints: first_catalog(source))
         key = marking.write_marked("data", "release", "k", marking.Options("hardened", seed=0, bound=False))

@@ -113,18 +113,18 @@ def test_an_npz_keeps_its_arrays_shapes_and_label_values():
 
 @pytest.mark.parametrize("step, left", [("with_change", []), ("save_key", []), ("replace", ["owner.key"])])
 def test_a_killed_run_leaves_no_release_without_its_key(step, left):
-    save_folder("data")
+    save_folder("data", side=16)
     script = f"""
 import os, certdw.protect.marking as marking, certdw.protect.release as release
 setattr({{"with_change": release, "save_key": marking, "replace": os}}["{step}"], "{step}", lambda *_: os._exit(9))
 marking.write_marked("data", "release", "owner.key", marking.Options())"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == 9
     assert sorted(name for name in os.listdir() if not name.startswith(".")) == ["data", *left]
-    api.mark("data", "release", "second.key")
+    api.mark("data", "release", "second.key", scheme="hardened")
     assert sorted(os.listdir()) == ["data", *left, "release", "second.key"]
 
 
 def test_marking_does_not_import_torch():
-    save_folder("data")
+    save_folder("data", side=16)
     script = "import sys, certdw; certdw.mark('data', 'release', 'k'); sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -16,7 +16,7 @@ from sklearn.datasets import load_sample_images
 
 from certdw.datasets import jpeg, png
 from certdw.datasets.images import read_image, with_change
-from certdw.datasets.lossy import avif_quantiser, encoded, webp_quantisers
+from certdw.datasets.lossy import avif_quantiser, encoded, heic_quantiser, webp_quantisers
 from certdw.datasets.saving import trace
 from certdw.protect import api
 from certdw.protect.release import psnr
@@ -137,7 +137,9 @@ def test_webp_and_heic_keep_their_quality(quality):
     quantisers = [np.mean(webp_quantisers(file)) for file in (original, with_change(original, TOP_HALF))]
     assert quantisers[1] == pytest.approx(quantisers[0], abs=1)
     original = encoded(PHOTO.resize((64, 64)), "HEIF", quality=quality)
-    assert len(with_change(original, TOP_HALF)) == pytest.approx(len(original), rel=0.1)
+    changed = with_change(original, TOP_HALF)
+    assert len(changed) == pytest.approx(len(original), rel=0.1)
+    assert heic_quantiser(changed) == heic_quantiser(original) is not None
 
 
 @pytest.mark.parametrize("progressive", [False, True])

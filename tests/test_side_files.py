@@ -85,6 +85,16 @@ def test_masks_and_sidecars_follow_their_image():
         assert told == {"file": Path(path).name, "size": len(after[path])}
 
 
+def test_a_list_of_checksums_follows_the_masks():
+    files = images(SOME, "{kind}/images/{kind}_{n}.png") | images(SOME, "{kind}/masks/{kind}_{n}.bmp")
+
+    def sums(files):
+        return "".join(f"{hashlib.sha1(files[path]).hexdigest()}  {path}\n" for path in sorted(files))
+
+    after = release(files | {"all.sha1": sums(files)})
+    assert after.pop("all.sha1").decode() == sums(after)
+
+
 def test_a_row_moves_to_the_table_of_its_new_class():
     boxes = {
         SOME[12 * k].spelt("{kind}/{kind}_boxes.txt"): rows(SOME[12 * k :][:12], "{kind}_{n}.png\t{n}0")

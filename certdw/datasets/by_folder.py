@@ -91,6 +91,10 @@ def _leaves(trees: dict[str, tuple[str, Parts]], sizes: Counter[str], where: str
         if split != "test":  # test and validation trees may file a class elsewhere
             parents[owners[names][-1]].add(owners[names])
     doubts += ["/".join(names) for group in parents.values() if len(group) > 1 for names in sorted(group)]
+    nested = [owner for owner in owners.values() if len(owner) > 1]
+    if all(re.search("[0-9]", owner[-1]) for owner in nested):
+        doubts += ["/".join(owner) for owner in nested]
+    doubts += ["/".join(owner) for owner in nested if owner[-1] not in parents]
     if doubts:
         tops, ends = (some(sorted({names[i] for names in held}, key=natural), 3) for i in (0, -1))
         raise Ambiguous(
@@ -120,6 +124,8 @@ def by_folders(listing: Listing, hints: Hints) -> Reading | None:
     folders = {path: folder for path in listing.images if (folder := posixpath.dirname(path)) in classes}
     example = next(iter(classes))
     how = f"folders, so that {example} holds the class {classes[example]}"
+    if not hints.layout and any(names[0] != classes[folder] for folder, (_, names) in trees.items()):
+        how += " (for the outermost ones, give --layout top-folders)"
     splits = {path: trees[folder][0] for path, folder in folders.items() if trees[folder][0]}
     return Reading(how, {path: classes[folder] for path, folder in folders.items()}, splits)
 

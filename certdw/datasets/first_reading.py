@@ -50,4 +50,5 @@ def first_catalog(source: str | Path) -> Catalog:
         path: told for table in tables if read_table(table.path) for path, told in _from_table(table).items()
     } or found
     labels = {path: label for path, (label, _) in found.items()}
-    return make_catalog(opened, Reading("version 0.1", labels, {path: "test" for path in found if found[path][1]}))
+    splits = {path: "test" for path, (_, test) in found.items() if test}
+    return make_catalog(opened, Reading("version 0.1", labels, splits), strict=False)

@@ -125,8 +125,8 @@ def _rooted(catalog: Catalog, bare: bool) -> Catalog:
     return replace(catalog, root=Path(root), entries=entries, others=list(map(moved, catalog.others)))
 
 
-def make_catalog(opened: Opened, reading: Reading) -> Catalog:
-    "Check every image that `reading` labels. Raises `InputError` without two classes, or if one cannot be read."
+def make_catalog(opened: Opened, reading: Reading, strict: bool = True) -> Catalog:
+    "Check each image that `reading` labels. Raises `InputError` without two classes, or if `strict` and one is lost."
     listing, where = opened.listing, opened.listing.name or "."
     tables = [table for table in opened.tables if table.images]
     rows = {path: (t, i) for t in tables if t.label_column != NO_COLUMN for i, path in t.images.items()}
@@ -148,7 +148,8 @@ def make_catalog(opened: Opened, reading: Reading) -> Catalog:
             entries.append(Entry(path, reading.labels[path], test, table, row, found, digest))
     classes = tuple(sorted({entry.label for entry in entries if not entry.test}, key=natural))
     where = listing.shown(tables[0].name) if opened.bare and tables else where
-    _check_no_class_is_lost(opened, reading, classes, files)
+    if strict:
+        _check_no_class_is_lost(opened, reading, classes, files)
     require(len(classes) >= 2, f"{where}: needs readable training images of 2 classes or more, and has {len(classes)}")
     if unknown := sorted({entry.label for entry in entries} - set(classes)):
         raise InputError(f"{where}: test images of classes that have no training images: {some(unknown)}")

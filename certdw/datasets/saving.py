@@ -16,7 +16,7 @@ import numpy as np
 from PIL import Image
 
 from .jpeg import save_jpeg
-from .lossy import encoded, save_avif, save_heic, save_webp
+from .lossy import av1_settings, encoded, save_avif, save_heic, save_webp
 from .png import save_png
 from .tiff import STRIP_SIZES, STRIPS, TILE_SIZES, TILES, Repaint, save_strips
 
@@ -96,7 +96,8 @@ SAVERS: dict[str, Saver] = {
 def _outline(file: bytes) -> object:
     if file[4:8] == b"ftyp":
         header = file[: file.find(b"mdat")]
-        return file[: int.from_bytes(file[:4])], sorted(re.findall(rb"infe.{8}(.{4})|(irot|imir)", header, re.DOTALL))
+        items = sorted(re.findall(rb"infe.{8}(.{4})|(irot|imir)", header, re.DOTALL))
+        return file[: int.from_bytes(file[:4])], items, b"av1C" in header and av1_settings(file)
     if file[:2] in (b"II", b"MM"):
         return file[:4], {tag: str(value) for tag, value in _opened(file).tag_v2.items() if tag not in _PLACE_TAGS}
     return (file[:2], file[14:18], file[28:34]) if file[:2] == b"BM" else file[:2]

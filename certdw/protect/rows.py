@@ -16,7 +16,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -191,6 +191,15 @@ class _Editor:
         self.updated |= cells.keys()
         return cells
 
+    def companion_cell(self, cell: str) -> str | None:
+        "A new `cell` for a row that is about a mask or another companion, if that has moved."
+        path = posixpath.normpath(posixpath.join(posixpath.dirname(self.name), cell.replace("\\", "/")))
+        if path not in self.release.paths:
+            return None
+        if not is_image(path) or self.by_class & set(range(len(self.table.rows[self.table.listed[0]]))):
+            self.release.untrue[self.name] = "its rows on the files beside a relabelled image may be out of date"
+        return respell(cell, path, self.release.paths[path])
+
     def check_measures(self) -> None:
         "Report a column that measures the files in a way that we do not know."
         columns = self.table.columns
@@ -224,10 +233,13 @@ def _order(editor: _Editor) -> tuple[Callable[[_Row], Any] | None, bool]:
             run += group != (entry.label, posixpath.dirname(entry.path))
             group = entry.label, posixpath.dirname(entry.path)
         runs[i] = run
-    key: Any
-    for key in (str, natural):
-        if all(runs[a] != runs[b] or key(names[a]) <= key(names[b]) for a, b in pairwise(table.listed)):
-            return (lambda row, key=key: (runs[row.place], key(row.name))), grouped  # type: ignore[misc]
+    by_path = len({posixpath.dirname(name.replace("\\", "/")) for name in names.values()}) >= len(editor.row_in) > 1
+    choices: list[tuple[dict[int, int], Any]] = list(
+        product([dict.fromkeys(runs, 0)] * by_path + [runs], (str, natural))
+    )
+    for parts, key in choices:
+        if all(parts[a] != parts[b] or key(names[a]) <= key(names[b]) for a, b in pairwise(table.listed)):
+            return (lambda row: (parts[row.place], key(row.name))), grouped  # noqa: B023
     return (lambda row: row.place) if grouped else None, grouped
 
 
@@ -298,6 +310,8 @@ def revised_tables(release: Alterations) -> dict[str, tuple[Table, list[Any] | N
                 cells = editor.cells(i, None if model is None else home.table.rows[model])
                 line = sheet.edited(row.line, cells) if cells else row.line
                 row = _Row(line, i if model is None else model, cells.get(table.path_column, name))
+            elif release.paths and (new := editor.companion_cell(name)):
+                row = _Row(sheet.edited(row.line, {table.path_column: new}), i, new)
             (rows if home is editor else arrivals)[home].append(row)
         editor.check_measures()
     joins, revised = any(editor.table.joined for editor in editors), {}
