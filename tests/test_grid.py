@@ -217,6 +217,7 @@ def test_plain_papermill_and_a_misspelt_parameter(done):
 def test_a_shared_kernel_forgets_the_notebook_before_and_follows_the_device(monkeypatch):
     first = ["left = 1"]
     second = ["assert 'left' not in globals()", "import os", "print(os.environ['CERTDW_DEVICE'], os.getcwd())"]
+    second += ["import multiprocessing.spawn", "assert multiprocessing.spawn.get_preparation_data('a local worker')"]
     for name, lines in {"first": first, "second": second}.items():
         cells = [nbformat.v4.new_code_cell("\n".join(lines))]
         metadata = {"kernelspec": {"name": "python3", "language": "python", "display_name": "python3"}}

@@ -43,10 +43,16 @@ class _Kernel(AsyncKernelManager):
         "Make a kernel that has run a notebook as good as a new one."
         if not self.has_kernel:
             return
-        code = f"import os; os.chdir({os.getcwd()!r}); os.environ[{DEVICE_VARIABLE!r}] = {device_choice()!r}"
+        lines = [
+            "import os",
+            f"os.chdir({os.getcwd()!r})",
+            f"os.environ[{DEVICE_VARIABLE!r}] = {device_choice()!r}",
+            "get_ipython().reset()",
+            "__spec__ = None",  # the reset deletes it, and without it no worker process can be started
+        ]
         connection = self.client()
         connection.start_channels()
-        connection.execute(f"{code}; get_ipython().reset()", silent=True)
+        connection.execute("\n".join(lines), silent=True)
         reply = run_sync(connection.get_shell_msg)(timeout=600)
         self.hang_up()
         if reply["content"]["status"] != "ok":
