@@ -265,8 +265,9 @@ class Search:
         intake, accuracy = way.intake, way.right.mean()
         if self.suspect.encoded:
             return []
-        trusted = self.declared.keys() & set(_SCALING) and accuracy >= 0.9
-        scalings = [{}] if trusted else [{}, *_scalings(intake, self.images)]
+        scalings = [{}, *_scalings(intake, self.images)]
+        if self.declared.keys() & set(_SCALING) and accuracy >= 0.7:  # a declaration that works is not far off
+            scalings = scalings[: 1 if accuracy >= 0.9 else 4]
         flat = intake.layout.startswith("flat") and intake.image[0] > 1
         layouts = ("flat-chw", "flat-hwc") if flat else (intake.layout,)
         changes = self._swapped(way) + [scaling | {"layout": layout} for layout in layouts for scaling in scalings]
