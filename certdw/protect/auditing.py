@@ -33,7 +33,6 @@ from .report import as_text
 from .suspects import open_suspect
 from .transcripts import Recorder, Replay, Transcript, answered, load_transcript
 from .verifying import reopen
-from .wording import how_asked
 
 # %% ../../nbs/internals/protect/auditing.ipynb #10243db2
 PASSED, FAILED, OPEN = "passed", "failed", "open"
@@ -266,7 +265,7 @@ def audit(
         checks.append(_answers_check(loaded, record, result, suspect))
     if loaded.calibration:
         checks.append(Check("calibration", OPEN, "no commitment covers it; run certdw calibrate on a copy of the key"))
-    checks.append(Check("settings", OPEN, f"compare them with the suspect's own. {how_asked(result)}"))
+    checks.append(Check("settings", OPEN, "she could have tuned them; run certdw verify with the suspect's own"))
     first = "the commitment was public before the model was made"
     if loaded.challenge is not None:
         first = "the plan's digest was public before the model was made and before the challenge was known"

@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import ROUND_DOWN, Context
+from textwrap import shorten
 from typing import Any
 
 from ..method.gratings import FORGERY_BITS, MAX_LEVEL
@@ -172,7 +173,8 @@ def certificate(result: Result) -> str:
 
 def how_asked(result: Result) -> str:
     "Take a result, and return what the test read of the suspect, with which settings, and how those were chosen."
-    settings = ", ".join(f"{name} = {value}" for name, value in result.settings.items() if value is not None)
+    given = {name: value for name, value in result.settings.items() if value not in (None, [], ())}
+    settings = ", ".join(f"{name} = {shorten(str(value), 80, placeholder=' …')}" for name, value in given.items())
     sentences = [f"The test used the suspect's {result.answers}"]
     sentences += [f"Settings: {settings}"] * bool(settings)
     sentences += [f"How they were chosen: {result.chosen.rstrip('.')}"] * bool(result.chosen)
