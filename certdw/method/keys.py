@@ -21,6 +21,7 @@ from ..core.randomness import derive, draw
 from ..core.storage import InputError, brief, fingerprint, load_archive, require, save_archive
 from .calibration import Calibration
 from .gratings import Grating, witness_target
+from .twin_plans import Twins, rebuild_twins, twins_contents
 from .watermarking import Watermark
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #0c29f320
@@ -88,6 +89,7 @@ def _watermark_target(plan: Watermark, secret: str | None, n_classes: int) -> Wa
 PLANS = {
     "witness": PlanFormat(_witness_contents, _rebuild_witness, _witness_targets),
     "watermark": PlanFormat(_watermark_contents, _rebuild_watermark, _watermark_target),
+    "twins": PlanFormat(twins_contents, rebuild_twins),
 }
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #60d64e9f
@@ -113,6 +115,7 @@ class Key:
     release_sha256: str | None = field(default=None, repr=False)
     planned_with: dict[str, Any] = field(default_factory=dict, repr=False)  # what its completion must agree with
     first_draws: dict[str, str] = field(default_factory=dict, repr=False)  # by secret, before any edit; never stored
+    twins: Twins | None = None
 
     def __post_init__(self) -> None:
         if self.bound and not self.planned and self.marks and not self._has_targets_of(self.draws):

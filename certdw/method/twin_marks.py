@@ -71,8 +71,9 @@ def make_changes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """δ for each of N×H×W×C bytes, and the images' content features.
 
-    `directions` has a row of `guide.n_textures` numbers for each image, `psnr` is the least PSNR in dB, and `seed` decides the
-    crops. The changes are N×h×w×C grey levels at the size `guide.grid`, to be scaled to each file's own size.
+    `directions` has a row of `guide.n_textures` numbers for each image, `psnr` is the least PSNR in dB, and `seed`
+    decides the crops. The changes are N×h×w×C grey levels at the size `guide.grid`,
+    to be scaled to each file's own size.
     """
     rng = np.random.default_rng(seed)
     where = next(guide.parameters()).device

@@ -63,12 +63,13 @@ class _Block(nn.Module):
 class Guide(nn.Module):
     """A net in two parts, and the sizes at which it looks at an image.
 
-    `trunk` gives `n_textures` channels, and `rest` goes on from them to the content features. One gradient is taken at each
-    (height, width) of `sizes`, and the change to an image is made at the size `grid`.
+    `trunk` gives `n_textures` channels, and `rest` goes on from them to the content features. One gradient is taken
+    at each (height, width) of `sizes`, and the change to an image is made at the size `grid`.
     """
 
     def __init__(
         self,
+        name: str,
         trunk: nn.Module,
         rest: nn.Module,
         n_textures: int,
@@ -76,6 +77,7 @@ class Guide(nn.Module):
         grid: tuple[int, int],
     ) -> None:
         super().__init__()
+        self.name = name
         self.trunk = trunk
         self.rest = rest
         self.n_textures = n_textures
@@ -116,7 +118,14 @@ def pretrained_guide(shape: Sequence[int]) -> Guide:
     stem = [normalise, fuse_conv_bn_eval(net.conv1, net.bn1), net.maxpool, SmoothedReLU()]
     trunk = nn.Sequential(*stem, *map(_Block, [*net.layer1, *net.layer2, *net.layer3]))
     rest = nn.Sequential(*map(_Block, net.layer4), nn.AdaptiveAvgPool2d(1), nn.Flatten())
-    return Guide(trunk, rest, 256, [scaled(shape, 128), scaled(shape, 176)], scaled(shape, min(160, max(shape[:2]))))
+    return Guide(
+        "pretrained",
+        trunk,
+        rest,
+        256,
+        [scaled(shape, 128), scaled(shape, 176)],
+        scaled(shape, min(160, max(shape[:2]))),
+    )
 
 # %% ../../nbs/internals/nets/guides.ipynb #a8b8fde9
 OWN_GUIDE_SIDE = 64
@@ -140,4 +149,4 @@ def own_guide(images: np.ndarray, labels: np.ndarray, n_classes: int, seed: int,
         fit(nn.Sequential(Centre(), *stages, *pool, nn.Linear(128, n_classes)), images, labels, recipe, quiet)
     folded = [nn.Sequential(fuse_conv_bn_eval(stage[0], stage[1]), SmoothedReLU()) for stage in stages]  # type: ignore[type-var,arg-type]
     trunk = nn.Sequential(Centre(), *folded[:3])
-    return Guide(trunk, nn.Sequential(folded[3], *pool), 96, [(height, width)] * 4, (height, width))
+    return Guide("own", trunk, nn.Sequential(folded[3], *pool), 96, [(height, width)] * 4, (height, width))
