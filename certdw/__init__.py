@@ -16,10 +16,16 @@ from .core.aliases import AliasFinder
 # %% ../nbs/internals/core/package.ipynb #26d527b3
 sys.meta_path.append(AliasFinder())
 
+_AT_THE_TOP = {
+    **dict.fromkeys(["mark", "calibrate", "train", "verify"], "protect.api"),
+    "audit": "protect.auditing",
+    "use_device": "core.devices",
+}
+
 
 def __getattr__(name: str) -> Any:
-    if name in ("mark", "calibrate", "train", "verify"):
-        return getattr(importlib.import_module("certdw.protect.api"), name)
+    if name in _AT_THE_TOP:
+        return getattr(importlib.import_module(f"certdw.{_AT_THE_TOP[name]}"), name)
     if name.isidentifier() and not name.startswith("_") and find_spec(f"certdw.{name}"):
         return importlib.import_module(f"certdw.{name}")
     raise AttributeError(f"module 'certdw' has no attribute {name!r}")

@@ -28,6 +28,7 @@ def _for_people(result: dict[str, Any]) -> str:
         )
     else:
         names = ["release", "key", "changed", "relabelled", "release_sha256", "commitment"]
+        names += ["sheet"] * bool(result["sheet"])
         advice = "Publish the commitment with the release. Keep the key private, and back it up."
     return "\n".join(
         [*(f"{name.removeprefix('release_') + ':':<14}{one_line(result[name])}" for name in names), advice]
@@ -41,13 +42,14 @@ def mark(
     scheme: Annotated[
         str,
         Option(
-            help="witness, hardened, badnets, blended-patch, blended-noise, or vanilla- before one of the last three."
+            help="twins (invisible, keeps labels), witness (visible, with a certificate), or one of the paper's: "
+            "hardened, badnets, blended-patch, blended-noise, or vanilla- before one of the last three."
         ),
     ] = "witness",
     rate: Annotated[float | None, Option(help="The share of training images to mark. [default: by scheme]")] = None,
     seed: Annotated[int | None, Option(help="Derive the secret from this. For experiments only.")] = None,
     level: Annotated[
-        float | None, Option(help="witness: the p-value that counts as trained-on, at most 0.01. [default: 0.0001]")
+        float | None, Option(help="twins, witness: the p-value for trained-on, at most 0.01. [default: 0.0001]")
     ] = None,
     strength: Annotated[
         float | None, Option(help="witness: the RMS change of a pixel value. [default: 0.05 to 0.12]")
@@ -70,6 +72,11 @@ def mark(
     image_column: ImageColumn = None,
     label_column: LabelColumn = None,
     split_column: SplitColumn = None,
+    psnr: Annotated[
+        float | None, Option(help="twins: how faint the change is, from 30 to 50 dB. [default: 37]")
+    ] = None,
+    guide: Annotated[str, Option(help="twins: the net that shapes the change: auto, pretrained or own.")] = "auto",
+    scheduler: Annotated[str | None, Option(help="twins: a Dask scheduler's address. [default: this machine]")] = None,
 ) -> None:
     "Write a watermarked release of DATA, and the key that verifies it."
     from certdw.method.keys import commitment
@@ -86,6 +93,9 @@ def mark(
         channel=channel,
         plan=plan or None,
         challenge=challenge,
+        psnr=psnr,
+        guide=guide,
+        scheduler=scheduler,
     )
     reading = hints(layout, table, image_column, label_column, split_column)
     source, options = api.prepare(data, out, key, reading, **settings)
@@ -95,7 +105,7 @@ def mark(
         "train": source.n_train,
         "test": len(source.labels) - source.n_train,
         **dict.fromkeys(
-            ["changed", "relabelled", "commitment", "digest", "scheme", "release", "release_sha256", "key"]
+            ["changed", "relabelled", "commitment", "digest", "scheme", "release", "release_sha256", "key", "sheet"]
         ),
         "labels_from": source.how,
         "left_alone": {reason: len(paths) for reason, paths in source.left.items()},
@@ -111,4 +121,5 @@ def mark(
         else:
             result |= {"changed": marked.written.changed, "relabelled": marked.written.relabelled, "release": str(out)}
             result |= {"commitment": commitment(marked.key), "release_sha256": marked.key.release_sha256}
+            result["sheet"] = marked.sheet and str(marked.sheet)
     print(json.dumps(result) if as_json else _for_people(result))

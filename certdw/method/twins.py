@@ -159,8 +159,8 @@ def n_twins_queries(key: Key) -> int:
 def group_preferences(key: Key, suspect: Classifier) -> tuple[np.ndarray, Alignment, int]:
     """Ask `suspect` about the twins of `key`, without reading a coin.
 
-    Returns each group's preference, the suspect's alignment, and the number of queries. Raises `InputError` for a key of
-    another scheme, or answers that cannot be read.
+    Returns each group's preference, the suspect's alignment, and the number of queries. Raises `InputError` for a key
+    of another scheme, or answers that cannot be read.
     """
     plan = _plan(key)
     images = key.queries

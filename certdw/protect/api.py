@@ -44,6 +44,8 @@ def prepare(data: Where, out: Where, key: Where, hints: Hints, **settings: Any) 
 def announce(source: Source, options: Options) -> None:
     "Say on standard error what was understood of `source`, before anything is written."
     logging.getLogger("certdw").warning("%s", "\n".join(describe(source)))
+    if options.scheme == "witness" and options.challenge is None:
+        note("witness paints visible stripes on some images and changes their labels; --scheme twins does neither")
     if options.seed is not None:
         note("a key from a seed is as easy to guess as the seed; for a real release, give none")
 
@@ -63,6 +65,9 @@ def mark(
     plan: bool = False,
     challenge: str | None = None,
     hints: Hints = NO_HINTS,
+    psnr: float | None = None,
+    guide: str = "auto",
+    scheduler: str | None = None,
     **options: Any,
 ) -> str:
     """Write a marked release of a data set, and the key that verifies it.
@@ -71,7 +76,7 @@ def mark(
         data: A named set, an `.npz`, a folder, a table of images and labels, a zip or tar file, or Parquet.
         out: The release to write. It has the form of `data`, and must not exist yet.
         key: The private key to write. It is never overwritten.
-        scheme: How to mark: one of `marking.MARKERS`.
+        scheme: `twins`, which is invisible and keeps labels; `witness`, which has a certificate; or one of the paper's.
         rate: The share of the training images to mark. Each scheme has its own default.
         seed: Derive the secret from this number, to repeat an experiment. A real release has none.
         level: The p-value at or below which a suspect counts as trained on the release, at most 0.01.
@@ -81,6 +86,9 @@ def mark(
         plan: Write only a key without its draws, and return the digest to publish.
         challenge: The public text that completes a planned key. The other options are then those of the plan.
         hints: The layout, tables and columns to read, where `data` can be read in two ways.
+        psnr: For `twins`, the least peak signal-to-noise ratio of a change, from 30 to 50 dB. It is 37 by default.
+        guide: For `twins`, the net that shapes the changes: `pretrained`, `own`, or `auto` to go by the images' size.
+        scheduler: For `twins`, the address of a Dask cluster that makes the changes.
         options: Any other field of `marking.Options`.
 
     Returns:
@@ -90,6 +98,7 @@ def mark(
         InputError: If the data, an option or a place will not do. No release is left behind.
     """
     options |= {"scheme": scheme, "rate": rate, "seed": seed, "level": level, "strength": strength, "budget": budget}
+    options |= {"psnr": psnr, "guide": guide, "scheduler": scheduler}
     source, chosen = prepare(data, out, key, hints, channel=channel, plan=plan, challenge=challenge, **options)
     announce(source, chosen)
     return commitment(publish(source, out, key, chosen).key)
@@ -133,7 +142,7 @@ def calibrate(
     require(sigma is None or 0 < sigma < np.inf, f"sigma must be a number above 0, not {sigma}")
     loaded = load_key(key)
     test_part = _test_part(data, loaded, hints)
-    if loaded.witness:
+    if loaded.watermark is None:
         return loaded
     from certdw.method.benign import calibrated
 

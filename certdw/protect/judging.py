@@ -17,6 +17,7 @@ from typing import Any
 from ..core.progress import note
 from ..core.storage import require
 from ..method.keys import Key, commitment
+from ..method.twins import n_twins_queries, twins_test
 from ..method.verification import INCONCLUSIVE, NOT_SHOWN, TRAINED_ON, Result, paper_test
 from ..method.witness import n_witness_queries, witness_test
 from ..nets.classifiers import Classifier, as_labels
@@ -72,6 +73,11 @@ def _check_witness(key: Key, where: object, asking: Asking) -> None:
     require(key.random_targets, f"{where}: was edited, and its targets do not come from its secret")
 
 
+def _check_twins(key: Key, where: object, asking: Asking) -> None:
+    require(asking.n_draws is None, f"{where}: a twins key draws no noise")
+    require(key.bound, f"{where}: was edited, and its coins are not bound to it")
+
+
 def _check_paper(key: Key, where: object, asking: Asking) -> None:
     require(key.calibration, f"{where}: has no calibration; run certdw calibrate first")
     require(
@@ -89,6 +95,12 @@ PROCEDURES = {
         _check_witness,
         lambda key, asking: n_witness_queries(key, asking.certify),
         lambda key, suspect, asking, n_tried: witness_test(key, suspect, asking.certify, asking.seed, n_tried),
+    ),
+    "twins": Procedure(
+        _check_twins,
+        lambda key, asking: n_twins_queries(key),
+        lambda key, suspect, asking, n_tried: twins_test(key, suspect, n_tried),
+        uses_scores=True,
     ),
     "watermark": Procedure(
         _check_paper,

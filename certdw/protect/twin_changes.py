@@ -146,8 +146,8 @@ def all_changes(
 ) -> Changes:
     """Make δ for the sorted `images` of `source`, or find it in `folder`, and return the store with every sign +1.
 
-    Images of the same one of `groups` share a direction, which comes from `secret`. `scheduler` is the address of a Dask
-    cluster to do the work. Raises `InputError` if an image cannot be read or the cluster fails.
+    Images of the same one of `groups` share a direction, which comes from `secret`. `scheduler` is the address of a
+    Dask cluster to do the work. Raises `InputError` if an image cannot be read or the cluster fails.
     """
     directions = stream(secret, "twin directions").standard_normal((groups.max() + 1, guide.n_textures))
     settings = [WORK_VERSION, psnr, guide.name]

@@ -6,7 +6,7 @@
 __all__ = ['N_GROUPS', 'FEW_IMAGES', 'FEW_MISTAKES', 'REHEARSE', 'GUIDES', 'SMALLEST_PHOTOGRAPH', 'MOST_GUIDE_IMAGES', 'PSNR',
            'MAX_QUERIES', 'KEY_BYTES', 'CLEAN_BYTES', 'MOST_CANDIDATES', 'MOST_PAIRS', 'MOST_PAIR_VALUES', 'LOW_PSNR',
            'N_SHOWN', 'make_groups', 'margins_and_rivals', 'foresee_twins', 'work_folder', 'plan_twins', 'write_twins',
-           'sheet_path', 'finish_twins']
+           'finish_twins']
 
 # %% ../../nbs/internals/protect/twin_marking.ipynb #b65fc72c
 import json
@@ -199,9 +199,9 @@ def plan_twins(
 ) -> Key:
     """Make every choice of a twins key for `source` but its coins, and return that key.
 
-    The changes are left beside `key_path`, for `write_twins`. `rate` is the share of images to change (all by default), `level`
-    the p-value that counts as a finding, `psnr` the least PSNR in dB, `guide` one of `GUIDES`, and `scheduler` the address of
-    a Dask cluster. A `seed` replaces the secret, for experiments. Raises `InputError` if the data is too small.
+    The changes are left beside `key_path`, for `write_twins`. `rate` is the share of images to change (all by default),
+    `level` the p-value that counts as a finding, `psnr` the least PSNR in dB, `guide` one of `GUIDES`, and `scheduler`
+    the address of a Dask cluster. A `seed` is for experiments. Raises `InputError` for too few images.
     """
     foresee_twins(source, rate, level)
     from certdw.protect.twin_changes import all_changes
@@ -218,9 +218,7 @@ def plan_twins(
     labels = source.labels[images[candidates]]
     margins, rivals = margins_and_rivals(changes.content(candidates), labels, len(source.classes))
     if (n_mistakes := int((margins < 0).sum())) < FEW_MISTAKES:
-        note(
-            f"the data may be too easy to give evidence, as a simple model gets only {n_mistakes} images wrong; {REHEARSE}"
-        )
+        note(f"a simple model gets only {n_mistakes} images wrong, so the data may be too easy; {REHEARSE}")
 
     places = _clean_queries(source, rng)
     clean = np.flatnonzero(source.test)[places]
@@ -271,13 +269,8 @@ LOW_PSNR = 32
 N_SHOWN = 8
 
 
-def sheet_path(key_path: str | Path) -> Path:
-    "Where the contact sheet of the key at `key_path` is."
-    return Path(f"{key_path}.sheet.png")
-
-
-def finish_twins(source: Source, key: Key, key_path: Path, written: Written) -> None:
-    "Say how much the release of `source` differs from it, draw the contact sheet beside `key_path`, and tidy up."
+def finish_twins(source: Source, key: Key, key_path: Path, written: Written) -> Path:
+    "Say how much the release differs from `source`, tidy up, and return the path of a contact sheet beside the key."
     from certdw.protect.contact_sheets import write_sheet
 
     changes = _published_changes(source, key, key_path, None)
@@ -289,5 +282,7 @@ def finish_twins(source: Source, key: Key, key_path: Path, written: Written) -> 
     if n_low := int((ratios < LOW_PSNR).sum()):
         note(f"{n_low} images are below {LOW_PSNR} dB; look at the contact sheet before you publish")
     worst = sorted(changes, key=lambda image: written.psnr.get(image, np.inf))[:N_SHOWN]
-    write_sheet((source.before_and_after(image, changes[image]) for image in worst), sheet_path(key_path))
+    sheet = Path(f"{key_path}.sheet.png")
+    write_sheet((source.before_and_after(image, changes[image]) for image in worst), sheet)
     shutil.rmtree(work_folder(key_path))
+    return sheet
