@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..datasets.data import as_batch
+from .twin_plans import PSNR
 from ..nets.guides import Guide
 
 # %% ../../nbs/3_beyond/03_twin_marks.ipynb #b944f3e2
@@ -56,7 +57,7 @@ def shaped(gradient: Tensor, allowed: Tensor, psnr: float) -> Tensor:
     light = gradient.mean(1, keepdim=True)
     gradient = light + COLOUR * blur(gradient - light, 1)
     change = allowed * torch.tanh(gradient / (2 * _rms(gradient)))
-    return change / _rms(change) * _rms(allowed).clamp(max=255 * 10 ** (-psnr / 20))
+    return change / _rms(change) * _rms(allowed).clamp(max=255 * 10 ** (-PSNR / 20)) * 10 ** ((PSNR - psnr) / 20)
 
 # %% ../../nbs/3_beyond/03_twin_marks.ipynb #11c42d52
 def _cropped(batch: Tensor, rng: np.random.Generator) -> Tensor:

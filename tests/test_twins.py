@@ -1,0 +1,241 @@
+"""The twins scheme: its p-value, what may see a coin, its releases, and its commands."""
+
+import json
+import os
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.stats import binom
+from toys import files_in, save_folder, save_npz, toy_data
+
+from certdw.core.storage import InputError, load_archive, save_archive
+from certdw.datasets.data import as_batch, load
+from certdw.method import twins
+from certdw.method.keys import KEY_FORMAT, KEY_VERSION, as_planned, commitment, completed, load_key
+from certdw.method.twin_plans import coins, twins_of
+from certdw.method.twins import group_preferences, n_twins_queries, twins_p_value, twins_test
+from certdw.nets import guides
+from certdw.protect import api, twin_changes, twin_marking
+from certdw.protect.report import as_html
+
+SMALL = {"n_train": 400, "n_test": 100}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def brief_guides():
+    """The toy classes are learnt at once, so a guide needs no more than a pass."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(guides, "MOST_EPOCHS", 1)
+        yield
+
+
+@pytest.fixture(scope="module")
+def marked(tmp_path_factory, brief_guides):
+    folder = tmp_path_factory.mktemp("twins")
+    api.mark(save_npz(folder / "data.npz", toy_data(**SMALL)), folder / "release.npz", folder / "key", scheme="twins", seed=1)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def twins_key(marked):
+    return load_key(marked / "key")
+
+
+def memoriser(data):
+    """Gives each class a score by the distance to its nearest training image."""
+    known = as_batch(data.x_train).reshape(len(data.x_train), -1).astype(float)
+
+    def scores(batch):
+        flat = batch.reshape(len(batch), -1).astype(float)
+        nearness = 2 * flat @ known.T - (known**2).sum(1)
+        return np.stack([nearness[:, data.y_train == k].max(1) for k in range(data.n_classes)], 1) - 1000
+
+    return scores
+
+
+def labels_of(scores):
+    return lambda batch: scores(batch).argmax(1)
+
+
+def test_equal_preferences_give_the_binomial_tail():
+    for n_right in (0, 165, 200, 330):
+        signs = np.where(np.arange(330) < n_right, 1, -1)
+        assert twins_p_value(np.ones(330), signs) == pytest.approx(binom.sf(n_right - 1, 330, 0.5), rel=1e-9, abs=0)
+    assert twins_p_value(np.ones(1000), np.ones(1000, int)) == 2.0**-1000
+    assert twins_p_value(np.zeros(50), np.ones(50, int)) == 1
+
+
+def test_the_release_keeps_labels_and_holds_the_twins_that_the_coins_pick(marked, twins_key):
+    data, release, plan = load(marked / "data.npz"), load(marked / "release.npz"), twins_key.twins
+    assert np.array_equal(release.y_train, data.y_train) and np.array_equal(release.x_test, data.x_test)
+    assert ((release.x_train - data.x_train.astype(float)) ** 2).mean((1, 2, 3)).max() < 255**2 / 10**3.6
+    plus, minus = twins_of(*plan.pairs(range(plan.n_pairs), data.shape))
+    heads = coins(twins_key.draws, plan.n_groups)[plan.pair_groups] > 0
+    published = {image.tobytes() for image in release.x_train}
+    assert 0.3 < heads.mean() < 0.7
+    assert {image.tobytes() for image in np.where(heads[:, None, None, None], plus, minus)} == published
+    assert not {image.tobytes() for image in np.where(heads[:, None, None, None], minus, plus)} & published
+    assert sorted(os.listdir(marked)) == ["data.npz", "key", "key.sheet.png", "release.npz"]
+    assert (marked / "key.sheet.png").stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.parametrize("answers", ["scores", "labels"])
+def test_a_thief_is_caught_and_a_model_of_the_originals_is_not(marked, twins_key, answers):
+    ask = labels_of if answers == "labels" else lambda scores: scores
+    thief, honest = (twins_test(twins_key, ask(memoriser(load(marked / name)))) for name in ("release.npz", "data.npz"))
+    assert (thief.verdict, honest.verdict) == ("trained-on", "not-shown")
+    assert thief.answers == answers and not thief.certified and thief.queries <= n_twins_queries(twins_key)
+    assert "witness scheme gives a certificate" in as_html(thief) and twins_key.secret not in as_html(thief)
+
+
+@pytest.mark.parametrize("ask", [labels_of, lambda scores: scores])
+def test_no_query_depends_on_a_coin(marked, twins_key, ask, monkeypatch):
+    thief = ask(memoriser(load(marked / "release.npz")))
+    other = completed(as_planned(twins_key), "other coins")
+    assert (coins(other.draws, 200) != coins(twins_key.draws, 200)).mean() > 0.3
+    assert twins_test(other, thief).verdict == "not-shown"
+    monkeypatch.setattr(twins, "coins", None)
+    sent = [[], []]
+    for key, log in zip([twins_key, other], sent, strict=True):
+        group_preferences(key, lambda batch, log=log: log.append(batch.tobytes()) or thief(batch))
+    assert sent[0] == sent[1] and len(sent[0]) > 5
+
+
+def test_another_order_of_classes_changes_nothing(marked, twins_key):
+    thief, order = memoriser(load(marked / "release.npz")), np.random.default_rng(0).permutation(10)
+    shuffled = twins_test(twins_key, lambda batch: thief(batch)[:, order])
+    assert shuffled.p_value == pytest.approx(twins_test(twins_key, thief).p_value, rel=0.1, abs=0)
+
+
+@pytest.mark.parametrize("ask", [labels_of, lambda scores: scores])
+def test_the_limit_of_queries_holds(marked, twins_key, ask):
+    key = completed(as_planned(replace(twins_key, twins=replace(twins_key.twins, max_queries=800))))
+    thief, sizes = ask(memoriser(load(marked / "release.npz"))), []
+    result = twins_test(key, lambda batch: sizes.append(len(batch)) or thief(batch))
+    assert len(key.queries) < result.queries == sum(sizes) <= n_twins_queries(key) == 800
+
+
+@pytest.mark.parametrize("part", ["pair_groups", "pair_labels", "pair_rivals", "pictures", "changed_groups"])
+def test_any_edit_of_the_plan_draws_new_coins(marked, twins_key, part):
+    edited = replace(twins_key, twins=replace(twins_key.twins, **{part: np.roll(getattr(twins_key.twins, part), 1)}))
+    assert 0.3 < (coins(edited.draws, 200) == coins(twins_key.draws, 200)).mean() < 0.7
+    header, arrays = load_archive(marked / "key", KEY_FORMAT, KEY_VERSION)
+    save_archive("edited", KEY_FORMAT, KEY_VERSION, header, arrays | {part: np.roll(arrays[part], 1)}, False)
+    with pytest.raises(InputError, match="edited: a damaged key"):
+        load_key("edited")
+
+
+def test_a_key_without_its_binding_gives_no_verdict(twins_key):
+    with pytest.raises(InputError, match="not bound"):
+        api.verify(memoriser(toy_data()), replace(twins_key, bound=False))
+
+
+def test_commands_from_a_folder_to_an_audit(certdw):
+    paths = save_folder("data", n=300, side=16)
+    first = next(iter(paths))
+    shutil.copy(f"data/{first}", "data/kind0/copy.png")
+    foreseen = json.loads(certdw(*"mark data --out release --key key --scheme twins --dry-run --json".split()))
+    assert os.listdir() == ["data"]
+    made = json.loads(certdw(*"mark data --out release --key key --scheme twins --json".split()))
+    before, after = files_in("data"), files_in("release")
+    assert before.keys() == after.keys() and after[first] == after["kind0/copy.png"]
+    assert made["changed"] == foreseen["changed"] == sum(before[name] != after[name] for name in before) > 200
+    assert made["relabelled"] == 0 and Image.open(made["sheet"]).width > 400
+    assert "needs no calibration" in certdw("calibrate", "data", "--key", "key")
+
+    Path("twins_thief.py").write_text(
+        "from test_twins import load, memoriser\nscores = memoriser(load('release'))", encoding="utf-8"
+    )
+    for flags, answers in [([], "scores"), (["--labels-only"], "labels")]:
+        common = ["--key", "key", "--commitment", made["commitment"]]
+        result = json.loads(certdw("verify", "twins_thief:scores", *common, "--json", "--transcript", answers, *flags))
+        assert (result["verdict"], result["answers"], result["bound"]) == ("trained-on", answers, True)
+        certdw("audit", answers, *common, "--suspect", "twins_thief:scores", "--release", "release")
+
+
+def test_an_interrupted_run_carries_on_with_the_same_secret(marked, monkeypatch):
+    real, calls = twin_changes.make_changes, []
+
+    def failing(*arguments):
+        calls.append(len(arguments[1]))
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return real(*arguments)
+
+    monkeypatch.setattr(twin_changes, "make_changes", failing)
+    with pytest.raises(KeyboardInterrupt):
+        api.mark(marked / "data.npz", "release.npz", "key", scheme="twins")
+    assert os.listdir() == ["key.certdw-work"] and os.stat("key.certdw-work").st_mode & 0o077 == 0
+    secret, n_before = json.loads(Path("key.certdw-work/secret.json").read_text())["secret"], len(calls)
+    api.mark(marked / "data.npz", "release.npz", "key", scheme="twins")
+    assert sum(calls[n_before:]) == 400 - 3 * 64
+    assert load_key("key").secret == secret and not os.path.exists("key.certdw-work")
+
+
+@pytest.mark.parametrize("work_is_lost", [False, True])
+def test_two_steps(marked, twins_key, work_is_lost):
+    digest = api.mark(marked / "data.npz", "release.npz", "key", scheme="twins", seed=1, plan=True)
+    assert digest == twins_key.digest and not os.path.exists("release.npz")
+    if work_is_lost:
+        shutil.rmtree("key.certdw-work")
+    published = api.mark(marked / "data.npz", "release.npz", "key", challenge="round 7")
+    thief = memoriser(load("release.npz"))
+    assert published == commitment(load_key("key")) != commitment(twins_key)
+    assert twins_test(load_key("key"), thief).verdict == "trained-on"
+    assert twins_test(twins_key, thief).verdict == "not-shown"
+
+
+def test_a_cluster_makes_the_same_release(marked):
+    from distributed import LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "protocol": "tcp"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        api.mark(marked / "data.npz", "release.npz", "key", scheme="twins", seed=1, scheduler=cluster.scheduler_address)
+        assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 7
+    assert np.array_equal(load("release.npz").x_train, load(marked / "release.npz").x_train)
+
+
+def test_a_rate_changes_that_share_and_the_key_keeps_to_its_size(marked, monkeypatch, caplog):
+    monkeypatch.setattr(twin_marking, "KEY_BYTES", 200_000)
+    api.mark(marked / "data.npz", "release.npz", "key", scheme="twins", rate=0.5)
+    assert (load("release.npz").x_train != load(marked / "data.npz").x_train).any((1, 2, 3)).sum() == 200
+    assert os.path.getsize("key") < 200_000 and 20 < load_key("key").twins.n_pairs < 200
+    assert "200 changed images may be too few" in caplog.text
+
+
+def test_photographs_get_an_own_guide_where_there_is_no_download(monkeypatch, caplog):
+    def offline(shape):
+        raise InputError("the download of its weights failed")
+
+    monkeypatch.setattr(guides, "pretrained_guide", offline)
+    monkeypatch.setattr(guides, "OWN_GUIDE_SIDE", 16)
+    save_folder("data", "{label}/{i}.jpg", n=120, n_classes=2, side=72)
+    with pytest.raises(InputError, match="download"):
+        api.mark("data", "release", "key", scheme="twins", level=0.01, guide="pretrained")
+    api.mark("data", "release", "key", scheme="twins", level=0.01)
+    assert load_key("key").twins.guide == "own" and "a small guide is trained" in caplog.text
+    assert "may be too easy" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--scheme twins --rate 0.1", "too small to reach p ≤ 0.0001"),
+        ("--scheme twins --psnr 12", "from 30 to 50"),
+        ("--scheme twins --guide big", "unknown guide"),
+        ("--scheme twins --strength 0.1", "twins has no strength"),
+        ("--psnr 40", "belong to --scheme twins"),
+    ],
+)
+def test_refusals_leave_nothing(certdw, marked, flags, message):
+    assert message in certdw("mark", marked / "data.npz", "--out", "release.npz", "--key", "key", *flags.split(), status=2)
+    assert not os.listdir()
+
+
+def test_witness_says_what_it_does_to_the_data(caplog):
+    api.mark(save_npz("data.npz"), "release.npz", "key")
+    assert load_key("key").scheme == "witness" and caplog.text.count("--scheme twins does neither") == 1
