@@ -56,7 +56,7 @@ def _unpacked(file: bytes, shape: tuple[int, ...]) -> np.ndarray:
 
 def twins_of(images: np.ndarray, codes: np.ndarray, gain: int = 1) -> tuple[np.ndarray, np.ndarray]:
     "The bytes of x + gain·δ and of x − gain·δ, from the images x and the `codes` of their δ."
-    change = np.rint(gain * decoded(codes))  # exact, since quarters are
+    change = gain * decoded(codes)
     return to_bytes(images + change), to_bytes(images - change)
 
 # %% ../../nbs/internals/protect/twin_plans.ipynb #091bd050
