@@ -13,7 +13,7 @@ from scipy.stats import binom
 from toys import files_in, save_folder, save_npz, toy_data
 
 from certdw.core.storage import InputError, load_archive, save_archive
-from certdw.datasets.data import as_batch, load
+from certdw.datasets.data import Dataset, as_batch, load
 from certdw.method import twins
 from certdw.method.keys import KEY_FORMAT, KEY_VERSION, as_planned, commitment, completed, load_key
 from certdw.method.twin_plans import coins, twins_of
@@ -22,12 +22,20 @@ from certdw.nets import guides
 from certdw.protect import api, twin_changes, twin_marking
 from certdw.protect.report import as_html
 
-SMALL = {"n_train": 400, "n_test": 100}
+
+def speckled(n_train=400, n_test=100):
+    """Images that are mostly their own noise, so that a model must remember each one."""
+    rng = np.random.default_rng(0)
+    labels = np.arange(n_train + n_test) % 10
+    images = (128 + rng.normal(0, 5, (10, 12, 12, 3))[labels] + rng.normal(0, 12, (len(labels), 12, 12, 3))).astype(
+        "u1"
+    )
+    return Dataset(images[:n_train], labels[:n_train], images[n_train:], labels[n_train:], tuple("0123456789"))
 
 
 @pytest.fixture(scope="module", autouse=True)
 def brief_guides():
-    """The toy classes are learnt at once, so a guide needs no more than a pass."""
+    """Any guide will do for a thief who remembers pixels."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(guides, "MOST_EPOCHS", 1)
         yield
@@ -36,7 +44,7 @@ def brief_guides():
 @pytest.fixture(scope="module")
 def marked(tmp_path_factory, brief_guides):
     folder = tmp_path_factory.mktemp("twins")
-    api.mark(save_npz(folder / "data.npz", toy_data(**SMALL)), folder / "release.npz", folder / "key", scheme="twins", seed=1)
+    api.mark(save_npz(folder / "data.npz", speckled()), folder / "release.npz", folder / "key", scheme="twins", seed=1)
     return folder
 
 
@@ -135,8 +143,10 @@ def test_a_key_without_its_binding_gives_no_verdict(twins_key):
 
 
 def test_commands_from_a_folder_to_an_audit(certdw):
-    paths = save_folder("data", n=300, side=16)
-    first = next(iter(paths))
+    data, first = speckled(300), "kind0/0.png"
+    for i, (image, label) in enumerate(zip(data.x_train, data.y_train, strict=True)):
+        Path(f"data/kind{label}").mkdir(parents=True, exist_ok=True)
+        Image.fromarray(image).save(f"data/kind{label}/{i}.png")
     shutil.copy(f"data/{first}", "data/kind0/copy.png")
     foreseen = json.loads(certdw(*"mark data --out release --key key --scheme twins --dry-run --json".split()))
     assert os.listdir() == ["data"]
@@ -232,7 +242,9 @@ def test_photographs_get_an_own_guide_where_there_is_no_download(monkeypatch, ca
     ],
 )
 def test_refusals_leave_nothing(certdw, marked, flags, message):
-    assert message in certdw("mark", marked / "data.npz", "--out", "release.npz", "--key", "key", *flags.split(), status=2)
+    assert message in certdw(
+        "mark", marked / "data.npz", "--out", "release.npz", "--key", "key", *flags.split(), status=2
+    )
     assert not os.listdir()
 
 
