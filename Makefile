@@ -5,7 +5,7 @@ DATA ?= data
 ARGS ?=
 
 .PHONY: demo install dev test test-tools pytest test-lowest lint chapters book export hooks lab docs browser
-.PHONY: check-install figures demo-seeds witness-study
+.PHONY: check-install figures demo-seeds witness-study twins-study
 
 demo: .venv/has-demo
 	$(BIN)/certdw demo
@@ -116,3 +116,25 @@ witness-study: install
 	$(call WITNESS,cifar10) keys=10 honest_keys=10 grey_keys=3 rate_keys=3
 	$(call WITNESS,gtsrb) keys=10 honest_keys=10 rate_keys=3
 	$(call WITNESS,imagenette) keys=5 thieves=plain honest_keys=2 epochs=30
+
+# About ten hours on 2 cores from nothing. DATA has cifar10.npz, gtsrb.npz, the Grocery Store Dataset in grocery/, and all of
+# Imagenette in imagenette-all/. The rows are the result, so the executed notebook stays in runs/.
+TWINS = $(BIN)/python tools/run_experiment.py twins runs/twins/last.ipynb out=results cache=runs/twins/cache
+PHOTOGRAPHS = learners="resnet50-head dinov2-head resnet18-tuned"
+GROCERY = $(TWINS) dataset=grocery data=$(DATA)/grocery/dataset $(PHOTOGRAPHS)
+IMAGENETTE = $(TWINS) dataset=imagenette data=$(DATA)/imagenette-all images=3000 $(PHOTOGRAPHS)
+CIFAR = $(TWINS) dataset=cifar10 data=$(DATA)
+twins-study: dev
+	$(CIFAR) images=10000 keys=10 tactics=plain
+	$(CIFAR) images=10000 keys=3 tactics=honest
+	$(GROCERY) keys=5 tactics=plain
+	$(IMAGENETTE) keys=5 tactics=plain
+	$(GROCERY) tactics=honest answers=scores
+	$(IMAGENETTE) tactics=honest answers=scores
+	for scheme in twins witness; do \
+	    $(CIFAR) images=10000 scheme=$$scheme tactics="plain half cleaning median notch mixup distilled" \
+	        servers="plain rounded top-5 look-up noise-0.05 noise-0.25 adversarial" && \
+	    $(CIFAR) images=5000 scheme=$$scheme tactics=tenth || exit; done
+	for setting in psnr=34 psnr=40 psnr=43 rate=0.5 rate=0.25 rate=0.1; do \
+	    $(CIFAR) images=10000 tactics=plain $$setting || exit; done
+	for dataset in cifar10 gtsrb mnist5k; do $(TWINS) dataset=$$dataset data=$(DATA) || exit; done

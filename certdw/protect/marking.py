@@ -11,7 +11,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,11 +36,15 @@ from certdw.method.gratings import (
 from ..method.keys import Key, Witness, as_planned, completed, load_key, save_key, sealed
 from ..method.watermarking import SCHEMES, default_rate, make_watermark, n_carriers, poison
 from .sources import Source, Written, about, open_source
+from .twin_marking import GUIDES, finish_twins, foresee_twins, plan_twins, write_twins
 
 # %% ../../nbs/internals/protect/marking.ipynb #da718667
 @dataclass(frozen=True)
 class Options:
-    """How to mark. `level` and `strength` belong to `witness`; `budget` and `channel` to the paper's schemes.
+    """How to mark. Each scheme refuses the options of the others.
+
+    `level` belongs to `twins` and `witness`; `psnr`, `guide` and `scheduler` to `twins`; `strength` to `witness`; and
+    `budget` and `channel` to the paper's schemes.
 
     `plan` stops at a key without draws, and `challenge` is the public text that completes one. `bound=False` makes the
     key that version 0.1 made from the same seed, to repeat an experiment. Raises an `InputError` for a bad value.
@@ -56,6 +60,9 @@ class Options:
     plan: bool = False
     challenge: str | None = None
     bound: bool = True
+    psnr: float | None = None
+    guide: str = "auto"
+    scheduler: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         require(self.scheme in MARKERS, f"unknown scheme {self.scheme!r}; use {', '.join(MARKERS)}")
@@ -103,6 +110,7 @@ def _unbound_key(
     read: Callable[[np.ndarray], np.ndarray],
 ) -> Key:
     "A key of a scheme that relabels images, with the targets of its secret alone."
+    require(options.scheme in ("witness", *SCHEMES), f"{options.scheme} works on files; call certdw.mark")
     secret = new_secret(options.seed)
     n_classes = len(classes)
     witness = options.scheme == "witness"
@@ -144,7 +152,7 @@ def mark_dataset(data: Dataset, options: Options) -> tuple[Key, Dataset]:
     images, labels = poison(data.x_train, data.y_train, key.marks, key.rate, key.secret)
     return key, replace(data, x_train=images, y_train=labels)
 
-# %% ../../nbs/internals/protect/marking.ipynb #275bd16d
+# %% ../../nbs/internals/protect/marking.ipynb #6f63d755
 @dataclass(frozen=True)
 class Marker:
     """The steps of one scheme.
@@ -152,23 +160,31 @@ class Marker:
     `check` refuses options that it does not have. `plan` takes a source, the key's path and the options, and returns a
     key whose draws are still to be made. `foresee` returns how many images would change, and writes nothing. `write`
     takes the source, the completed key, the release's path, the key's path and the options. `finish` takes the source,
-    the key, its path and what was written, once the key and the release are both in place.
+    the key, its path and what was written, once the key and the release are both in place, and returns the path of a
+    contact sheet if it draws one.
     """
 
     check: Callable[[Options], None]
     plan: Callable[[Source, Path, Options], Key]
     foresee: Callable[[Source, Options], int]
     write: Callable[[Source, Key, Path, Path, Options], Written]
-    finish: Callable[[Source, Key, Path, Written], None] = lambda source, key, key_path, written: None
+    finish: Callable[[Source, Key, Path, Written], Path | None] = lambda source, key, key_path, written: None
+
+
+def _check_relabelling(options: Options) -> None:
+    unused = (options.psnr, options.guide, options.scheduler) == (None, "auto", None)
+    require(unused, f"{options.scheme} has no PSNR, guide or scheduler; those belong to --scheme twins")
 
 
 def _check_witness(options: Options) -> None:
+    _check_relabelling(options)
     require(
         options.budget is None and options.channel == "clipped", "witness has no budget, and its channel is clipped"
     )
 
 
 def _check_watermark(options: Options) -> None:
+    _check_relabelling(options)
     require((options.level, options.strength) == (LEVEL, None), f"{options.scheme} has no level and no strength")
 
 
@@ -187,9 +203,29 @@ def _foresee_relabelling(source: Source, options: Options) -> int:
 def _write_relabelling(source: Source, key: Key, out: Path, key_path: Path, options: Options) -> Written:
     return source.write_marked(out, key.marks, key.rate, key.secret)
 
+# %% ../../nbs/internals/protect/marking.ipynb #34e05e3c
+def _check_twins(options: Options) -> None:
+    unused = (options.strength, options.budget, options.channel) == (None, None, "clipped")
+    require(unused, "twins has no strength, budget or channel; --psnr sets the size of its change")
+    require(options.psnr is None or 30 <= options.psnr <= 50, f"the PSNR must be from 30 to 50 dB, not {options.psnr}")
+    require(options.guide in GUIDES, f"unknown guide {options.guide!r}; use {', '.join(GUIDES)}")
+    require(options.bound, "a twins key is always bound")
+
+
+def _plan_twins(source: Source, key_path: Path, options: Options) -> Key:
+    names = ("rate", "level", "psnr", "guide", "seed", "scheduler")
+    return plan_twins(source, key_path, **{name: getattr(options, name) for name in names})
+
 
 _RELABELLING = _plan_relabelling, _foresee_relabelling, _write_relabelling
 MARKERS = {
+    "twins": Marker(
+        _check_twins,
+        _plan_twins,
+        lambda source, options: foresee_twins(source, options.rate, options.level),
+        lambda source, key, out, key_path, options: write_twins(source, key, out, key_path, options.scheduler),
+        finish_twins,
+    ),
     "witness": Marker(_check_witness, *_RELABELLING),
     **dict.fromkeys(SCHEMES, Marker(_check_watermark, *_RELABELLING)),
 }
@@ -203,10 +239,8 @@ def _data_fingerprint(source: Source) -> str:
 
 def _planned_options(options: Options) -> dict[str, Any]:
     "The options that were set and shape the plan. A field with `compare=False` says only how the work is done."
-    shaping = [field for field in fields(options) if field.compare and field.name not in ("plan", "challenge")]
-    return {
-        field.name: getattr(options, field.name) for field in shaping if getattr(options, field.name) != field.default
-    }
+    shaping = [part for part in fields(options) if part.compare and part.name not in ("plan", "challenge")]
+    return {part.name: getattr(options, part.name) for part in shaping if getattr(options, part.name) != part.default}
 
 
 def _resumed(key_path: Path, options: Options) -> tuple[Key, Options]:
@@ -263,10 +297,11 @@ Writer = Callable[[Path], Written]
 
 @dataclass(frozen=True)
 class Marked:
-    "A key, and what was `written` into its release. That is None for a key that is only planned."
+    "A key, and what was `written` into its release. A planned key has none, and only twins has a `sheet`."
 
     key: Key
     written: Written | None
+    sheet: Path | None = None
 
 
 def _put_in_place(staged: Path, out: Path, key: Key, key_path: Path, was_planned: bool) -> None:
@@ -311,8 +346,7 @@ def publish(source: Source, out: str | Path, key_path: str | Path, options: Opti
         written = MARKERS[key.scheme].write(source, key, staged, key_path, options)
         key = sealed(key, content_hash(staged)) if key.bound else key
         _put_in_place(staged, out, key, key_path, was_planned=options.challenge is not None)
-    MARKERS[key.scheme].finish(source, key, key_path, written)
-    return Marked(key, written)
+    return Marked(key, written, MARKERS[key.scheme].finish(source, key, key_path, written))
 
 
 def foresee(source: Source, options: Options, key_path: str | Path | None = None) -> int:
