@@ -113,6 +113,12 @@ def test_no_query_depends_on_a_coin(marked, twins_key, ask, monkeypatch):
     assert sent[0] == sent[1] and len(sent[0]) > 5
 
 
+def test_without_pushes_the_labels_are_found_by_covering(marked, twins_key):
+    key = completed(as_planned(replace(twins_key, twins=replace(twins_key.twins, pushes=np.zeros(0, np.int8)))))
+    preferences = group_preferences(key, labels_of(memoriser(load(marked / "release.npz"))))[0]
+    assert twins_p_value(preferences, coins(twins_key.draws, 200)) < 1e-4
+
+
 def test_another_order_of_classes_changes_nothing(marked, twins_key):
     thief, order = memoriser(load(marked / "release.npz")), np.random.default_rng(0).permutation(10)
     shuffled = twins_test(twins_key, lambda batch: thief(batch)[:, order])
@@ -127,7 +133,7 @@ def test_the_limit_of_queries_holds(marked, twins_key, ask):
     assert len(key.queries) < result.queries == sum(sizes) <= n_twins_queries(key) == 800
 
 
-@pytest.mark.parametrize("part", ["pair_groups", "pair_labels", "pair_rivals", "pictures", "changed_groups"])
+@pytest.mark.parametrize("part", ["pair_groups", "pair_labels", "pair_rivals", "pictures", "references", "pushes"])
 def test_any_edit_of_the_plan_draws_new_coins(marked, twins_key, part):
     edited = replace(twins_key, twins=replace(twins_key.twins, **{part: np.roll(getattr(twins_key.twins, part), 1)}))
     assert 0.3 < (coins(edited.draws, 200) == coins(twins_key.draws, 200)).mean() < 0.7

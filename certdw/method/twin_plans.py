@@ -83,6 +83,7 @@ class Twins:
     references: np.ndarray = field(
         repr=False
     )  # a row for each model of the unmarked data: its preference in each group
+    pushes: np.ndarray = field(repr=False)  # for each pair of tiny images, a change that spoils its label; or empty
 
     def __post_init__(self) -> None:
         require(0 < self.n_groups <= MAX_GROUPS, f"the number of groups must be from 1 to {MAX_GROUPS}")

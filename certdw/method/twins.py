@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['RESOLUTION', 'STEP', 'LABEL_GAIN', 'N_ROUNDS', 'LEAST_PARTING', 'FEWEST_CLEAN', 'whole', 'agreement_tail',
-           'twins_p_value', 'weighed', 'score_preferences', 'covered', 'label_preferences', 'beyond', 'n_twins_queries',
-           'group_preferences', 'TwinsResult', 'twins_test']
+           'twins_p_value', 'pairs_in_steps', 'weighed', 'score_preferences', 'covered', 'label_preferences', 'beyond',
+           'n_twins_queries', 'group_preferences', 'TwinsResult', 'twins_test']
 
 # %% ../../nbs/3_beyond/04_twins.ipynb #48d55877
 from collections.abc import Iterator
@@ -18,6 +18,7 @@ from scipy.stats import rankdata
 from ..core.progress import progress
 from ..core.storage import InputError, require
 from ..datasets.data import balanced
+from ..datasets.images import to_bytes
 from .alignment import Alignment, align
 from .keys import Key, commitment
 from .twin_plans import Twins, coins, twins_of
@@ -52,7 +53,7 @@ def twins_p_value(preferences: np.ndarray, signs: np.ndarray) -> float:
 STEP = 64  # pairs that are held in memory at once
 
 
-def _batches(key: Key, plan: Twins, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def pairs_in_steps(key: Key, plan: Twins, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     "The numbers, images and codes of the `wanted` pairs, a few at a time."
     for start in range(0, len(wanted), STEP):
         indices = wanted[start : start + STEP]
@@ -76,7 +77,7 @@ def score_preferences(key: Key, plan: Twins, scores: Classifier, budget: int) ->
     count = min(plan.n_pairs, budget // 2)
     margins = np.zeros((2, count))
     with progress(None, "querying", 2 * count) as bar:
-        for indices, images, codes in _batches(key, plan, np.arange(count)):
+        for indices, images, codes in pairs_in_steps(key, plan, np.arange(count)):
             for side, twin in enumerate(twins_of(images, codes)):
                 margins[side, indices] = _margins(predict(scores, twin, scores=True), plan.pair_labels[indices])
                 bar.update(len(twin))
@@ -96,23 +97,32 @@ def covered(images: np.ndarray, rivals: np.ndarray, shares: np.ndarray, sides: n
     return np.where((depth < shares[:, None, None])[..., None], rivals, images)
 
 
+def _moved(key: Key, plan: Twins, twins: np.ndarray, indices: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    "One twin of each of the pairs `indices`, that share of the way out of its class."
+    if len(plan.pushes):
+        return to_bytes(twins + shares[:, None, None, None] * plan.pushes[indices])
+    return covered(twins, key.queries[plan.pair_rivals[indices]], shares, indices % 4)
+
+
 def _search(
-    classifier: Classifier, twins: tuple[np.ndarray, ...], labels: np.ndarray, rivals: np.ndarray, sides: np.ndarray
+    key: Key, plan: Twins, classifier: Classifier, indices: np.ndarray, twins: tuple[np.ndarray, ...]
 ) -> tuple[np.ndarray, int]:
-    "Each pair's preference, by bisection of the covered share, and the number of queries."
-    preferences = np.zeros(len(labels))
-    shares = np.full(len(labels), 0.5)
-    undecided = np.arange(len(labels))
+    "The preferences of the pairs `indices`, by bisection of the way out of their class, and the number of queries."
+    preferences = np.zeros(len(indices))
+    shares = np.full(len(indices), 0.5)
+    undecided = np.arange(len(indices))
     spent = 0
     for n_done in range(N_ROUNDS):
-        cover = rivals[undecided], shares[undecided], sides[undecided]
-        plus, minus = (predict(classifier, covered(twin[undecided], *cover)) == labels[undecided] for twin in twins)
+        asked = (_moved(key, plan, twin[undecided], indices[undecided], shares[undecided]) for twin in twins)
+        plus, minus = (predict(classifier, images) == plan.pair_labels[indices[undecided]] for images in asked)
         spent += 2 * len(undecided)
         preferences[undecided] = plus.astype(int) - minus
         shares[undecided] += np.where(plus, 1, -1) * 0.5 ** (n_done + 2)
         undecided = undecided[plus == minus]
         if not len(undecided):
             break
+    if len(plan.pushes):  # an image that a short push moves out of its class is a hard one
+        preferences *= 1.25 - rankdata(shares) / len(shares)
     return preferences, spent
 
 
@@ -122,7 +132,7 @@ def label_preferences(key: Key, plan: Twins, classifier: Classifier, budget: int
     missed = np.zeros(plan.n_pairs, bool)  # wrong on both twins, so that no covering would part them
     spent = 0
     with progress(None, "querying", min(budget, 2 * (1 + N_ROUNDS) * plan.n_pairs)) as bar:
-        for indices, images, codes in _batches(key, plan, np.arange(min(plan.n_pairs, budget // 2))):
+        for indices, images, codes in pairs_in_steps(key, plan, np.arange(min(plan.n_pairs, budget // 2))):
             plus, minus = (predict(classifier, twin) == plan.pair_labels[indices] for twin in twins_of(images, codes))
             preferences[indices] = 2 * (plus.astype(int) - minus)
             missed[indices] = ~plus & ~minus
@@ -130,12 +140,10 @@ def label_preferences(key: Key, plan: Twins, classifier: Classifier, budget: int
             bar.update(2 * len(indices))
             if indices[-1] >= 3 * STEP and np.count_nonzero(preferences) < LEAST_PARTING * indices[-1]:
                 break
-        for indices, images, codes in _batches(key, plan, np.flatnonzero((preferences == 0) & ~missed)):
+        for indices, images, codes in pairs_in_steps(key, plan, np.flatnonzero((preferences == 0) & ~missed)):
             if spent + 2 * N_ROUNDS * len(indices) > budget:
                 break
-            twins = twins_of(images, codes, LABEL_GAIN)
-            rivals = key.queries[plan.pair_rivals[indices]]
-            preferences[indices], cost = _search(classifier, twins, plan.pair_labels[indices], rivals, indices % 4)
+            preferences[indices], cost = _search(key, plan, classifier, indices, twins_of(images, codes, LABEL_GAIN))
             spent += cost
             bar.update(cost)
     return preferences, spent
@@ -154,6 +162,7 @@ def _plan(key: Key) -> Twins:
         raise InputError(f"the twins test needs a twins key, not one of the scheme {key.scheme}")
     require(key.bound, "the key's coins are not bound to it, so no p-value would be valid")
     fits = key.twins.pair_labels.max() < len(key.classes) and key.twins.pair_rivals.max() < len(key.queries)
+    fits = fits and key.twins.pushes.shape in [(0,), (key.twins.n_pairs, *key.queries.shape[1:])]
     require(fits, "the key is damaged: its pairs name classes or queries that it does not have")
     return key.twins
 

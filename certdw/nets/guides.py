@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['SHARPNESS', 'DAMPING', 'PRETRAINED_GUIDE', 'OWN_GUIDE_SIDE', 'MOST_EPOCHS', 'SmoothedReLU', 'Guide', 'scaled',
-           'pretrained_guide', 'own_guide', 'reference_model']
+           'pretrained_guide', 'own_guide', 'reference_model', 'spoiling']
 
 # %% ../../nbs/internals/nets/guides.ipynb #d659f377
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from ..core.storage import InputError, brief
-from .classifiers import Classifier, from_torch
+from ..datasets.data import as_batch
 from .models import Centre, Normalise
 from .training import Recipe, fit, seeded, train_model
 
@@ -158,8 +158,15 @@ def own_guide(images: np.ndarray, labels: np.ndarray, n_classes: int, seed: int,
     return Guide("own", trunk, nn.Sequential(folded[3], *pool), 96, [(height, width)] * 3, (height, width))
 
 # %% ../../nbs/internals/nets/guides.ipynb #d3559efa
-def reference_model(images: np.ndarray, labels: np.ndarray, n_classes: int, seed: int) -> Classifier:
-    "A small net, trained as `own_guide` is, as a function from batches of any size of image to logits."
-    logits = from_torch(train_model(images, labels, n_classes, _recipe(images), seed, quiet=False), scores=True)
-    size = images.shape[1:3]
-    return lambda batch: logits(F.interpolate(torch.tensor(batch), size, mode="bilinear", antialias=True).numpy())
+def reference_model(images: np.ndarray, labels: np.ndarray, n_classes: int, seed: int) -> nn.Module:
+    "Return a small net, trained on the unmarked `images` and their `labels` as `own_guide` is."
+    return train_model(images, labels, n_classes, _recipe(images), seed, quiet=False)
+
+
+def spoiling(model: nn.Module, images: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    "For each of N×H×W×C bytes, the change with a root mean square of 1 that most turns `model` from its label."
+    with torch.enable_grad():
+        batch = torch.tensor(as_batch(images), requires_grad=True)
+        loss = F.cross_entropy(model(batch) / 10, torch.tensor(labels))  # softened, so that every other class counts
+        gradient = torch.autograd.grad(loss, batch)[0].permute(0, 2, 3, 1).numpy()
+    return gradient / np.sqrt((gradient**2).mean((1, 2, 3), keepdims=True) + 1e-30)

@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['N_GROUPS', 'FEW_IMAGES', 'FEW_MISTAKES', 'REHEARSE', 'GUIDES', 'SMALLEST_PHOTOGRAPH', 'MOST_GUIDE_IMAGES',
-           'MAX_QUERIES', 'KEY_BYTES', 'CLEAN_BYTES', 'MOST_CANDIDATES', 'MOST_PAIRS', 'MOST_PAIR_VALUES', 'LOW_PSNR',
-           'N_SHOWN', 'make_groups', 'margins_and_rivals', 'foresee_twins', 'work_folder', 'plan_twins', 'write_twins',
-           'finish_twins']
+           'MAX_QUERIES', 'KEY_BYTES', 'CLEAN_BYTES', 'MOST_CANDIDATES', 'MOST_PAIRS', 'MOST_PUSHED_VALUES',
+           'MOST_PAIR_VALUES', 'PUSH', 'LOW_PSNR', 'N_SHOWN', 'make_groups', 'margins_and_rivals', 'foresee_twins',
+           'work_folder', 'plan_twins', 'write_twins', 'finish_twins']
 
 # %% ../../nbs/internals/protect/twin_marking.ipynb #b65fc72c
 import json
@@ -158,6 +158,7 @@ KEY_BYTES = 190_000_000
 CLEAN_BYTES = 75_000_000
 MOST_CANDIDATES = 40_000
 MOST_PAIRS = 9600
+MOST_PUSHED_VALUES = 40 * 40 * 3
 MOST_PAIR_VALUES = 2000 * 224 * 224 * 3  # a suspect takes long over a large image, so it gets fewer
 
 
@@ -184,22 +185,42 @@ def _pictures(source: Source, changes: "Changes", places: np.ndarray, room: int)
     for part in progress(np.array_split(places, math.ceil(len(places) / 32)), "packing the key"):
         for place, view in zip(part, source.read(changes.images[part]), strict=True):
             pair = [packed(view), packed(changes.code(place))]
-            room -= sum(map(len, pair))
+            room -= sum(map(len, pair)) + view.size * (view.size <= MOST_PUSHED_VALUES)
             if room < 0:
                 return files
             files += pair
     return files
 
 # %% ../../nbs/internals/protect/twin_marking.ipynb #7be94767
+PUSH = 48  # the root mean square of the largest push, in grey levels
+
+
 def _with_reference(source: Source, key: Key) -> Key:
-    from certdw.method.twins import score_preferences, whole
-    from certdw.nets.guides import reference_model
+    import torch
+
+    from certdw.method.twin_marks import resized
+    from certdw.method.twins import pairs_in_steps, score_preferences, whole
+    from certdw.nets.classifiers import from_torch
+    from certdw.nets.guides import reference_model, spoiling
 
     plan = key.twins
     assert plan
-    model = reference_model(*_training_images(source, key.secret), len(key.classes), draw(key.secret, "reference"))
-    preferences = np.bincount(plan.pair_groups, score_preferences(key, plan, model, 2 * plan.n_pairs)[0], plan.n_groups)
-    return replace(key, twins=replace(plan, references=whole(preferences)[None]))
+    images, labels = _training_images(source, key.secret)
+    model = reference_model(images, labels, len(key.classes), draw(key.secret, "reference"))
+    logits = from_torch(model, scores=True)
+
+    def scores(batch: np.ndarray) -> np.ndarray:
+        return logits(resized(torch.tensor(batch), images.shape[1:3]).numpy())
+
+    preferences = score_preferences(key, plan, scores, 2 * plan.n_pairs)[0]
+    plan = replace(plan, references=whole(np.bincount(plan.pair_groups, preferences, plan.n_groups))[None])
+    if images.shape[1:] == source.shape and math.prod(source.shape) <= MOST_PUSHED_VALUES:
+        steps = pairs_in_steps(key, plan, np.arange(plan.n_pairs))
+        pushes = [
+            np.rint(PUSH * spoiling(model, views, plan.pair_labels[at])).clip(-127, 127) for at, views, _ in steps
+        ]
+        plan = replace(plan, pushes=np.concatenate([part.astype(np.int8) for part in pushes]))
+    return replace(key, twins=plan)
 
 # %% ../../nbs/internals/protect/twin_marking.ipynb #046ebfa3
 def plan_twins(
@@ -257,6 +278,7 @@ def plan_twins(
         pictures=np.frombuffer(b"".join(files), np.uint8),
         picture_starts=np.cumsum([0, *map(len, files)]),
         references=np.zeros((0, groups.max() + 1), np.int64),
+        pushes=np.zeros(0, np.int8),
     )
     changes.save(folder / _INDEX, _index_name(secret, plan))
     share = len(images) / source.n_train
