@@ -105,7 +105,7 @@ def show_shares(shares: Sequence[Sequence[float]], ax: Axes | None = None) -> Ax
 # %% ../../nbs/internals/core/plots.ipynb #7e3fe143
 def show_leanings(leanings: Sequence[int], ax: Axes | None = None) -> Axes:
     "How strongly a suspect prefers the published twins in each group, or the others."
-    ax = new_axes("preference for the published twins (arbitrary units)", "groups", ax)
+    ax = new_axes("preference for the published twins", "groups", ax)
     values = np.array(leanings)
     edges = np.linspace(0, np.abs(values).max() + 1, 13)
     for sign, colour, name in [(-1, "0.65", "unpublished"), (1, PALETTE[0], "published")]:
@@ -113,5 +113,5 @@ def show_leanings(leanings: Sequence[int], ax: Axes | None = None) -> Axes:
         ax.hist(side, sorted(sign * edges), color=colour, label=f"favours the {name}: {len(side)}")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2))
     return ax

@@ -15,6 +15,7 @@ from textwrap import shorten
 from typing import Any
 
 from ..method.gratings import FORGERY_BITS, MAX_LEVEL
+from ..method.twins import TwinsResult
 from ..method.verification import INCONCLUSIVE, NOT_SHOWN, TRAINED_ON, ExactResult, PaperResult, Result
 from ..method.witness import WitnessResult
 
@@ -98,6 +99,35 @@ def _witness_figure(result: WitnessResult) -> Any:
 
     return show_shares(result.shares).figure if result.shares else None
 
+# %% ../../nbs/internals/protect/wording.ipynb #8bb7112f
+def _twins_explanation(result: TwinsResult) -> str:
+    return (
+        "Before publishing, the owner made two slightly different copies of her images, and put the images into "
+        f"{result.n_groups} groups. For each group a secret coin chose which copies she published. The test shows the "
+        f"model both. It did better on the published copies in {result.n_agreeing} groups, and on the unpublished ones "
+        f"in {result.n_disagreeing}."
+    )
+
+
+def _twins_evidence(result: TwinsResult) -> str:
+    return (
+        "A model that never saw the release would favour the published copies this much "
+        f"with a probability of at most {probability_in_words(result.p_value)}."
+    )
+
+
+def _twins_certificate(result: TwinsResult) -> str:
+    return (
+        "Not certified: twins differ so little that a shift too faint to see turns one into the other, and the noise "
+        "that a certificate needs drowns them. The p-value stands. The witness scheme gives a certificate."
+    )
+
+
+def _twins_figure(result: TwinsResult) -> Any:
+    from certdw.core.plots import show_leanings
+
+    return show_leanings(result.leanings).figure if any(result.leanings) else None
+
 # %% ../../nbs/internals/protect/wording.ipynb #c298002f
 def _paper_explanation(result: PaperResult) -> str:
     return (
@@ -141,6 +171,13 @@ WORDINGS: dict[type, Wording] = {
         _witness_certificate,
         _witness_figure,
         "The votes on each mark. An honest model has no reason to favour the target.",
+    ),
+    TwinsResult: Wording(
+        _twins_explanation,
+        _twins_evidence,
+        _twins_certificate,
+        _twins_figure,
+        "Which copies the model favours in each group. For an honest model the two sides are alike but for luck.",
     ),
     PaperResult: Wording(
         _paper_explanation,
