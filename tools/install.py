@@ -119,7 +119,8 @@ def main() -> None:
     if arguments.lowest:
         wanted = list(map(lowest, wanted))
     print(f"Installing {len(wanted)} packages and what they need into {sys.prefix}. This takes minutes.", flush=True)
-    install(wanted, ["--no-compile"] if arguments.demo else [])  # the demo imports a small part of them
+    # The demo imports a small part of them, and Python compiles that part once, unless it is told to keep no bytecode.
+    install(wanted, ["--no-compile"] if arguments.demo and not sys.dont_write_bytecode else [])
     if not pip("install", "--no-deps", "--editable", str(ROOT)):
         sys.exit("pip could not install certdw")
 
