@@ -93,10 +93,8 @@ def shard(some, names=KINDS, path="{kind}_{n}.png", **more):
         "label": [-1 if item.split == "secret" else names.index(item.kind) for item in some],
         **{name: list(map(value, some)) for name, value in more.items()},
     }
-    table, file = (
-        pa.table(columns, metadata={"huggingface": json.dumps({"info": {"features": features}})}),
-        io.BytesIO(),
-    )
+    table = pa.table(columns, metadata={"huggingface": json.dumps({"info": {"features": features}})})
+    file = io.BytesIO()
     pq.write_table(table, file, row_group_size=10, compression="zstd")
     return file.getvalue()
 

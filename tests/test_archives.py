@@ -33,7 +33,8 @@ def own_scratch(tmp_path, monkeypatch):
 
 
 def zip_with_link(target):
-    file, link = io.BytesIO(zipped(FOLDERS)), zipfile.ZipInfo("ash/link.png")
+    file = io.BytesIO(zipped(FOLDERS))
+    link = zipfile.ZipInfo("ash/link.png")
     link.external_attr = (stat.S_IFLNK | 0o777) << 16
     with zipfile.ZipFile(file, "a") as archive:
         archive.writestr(link, target)

@@ -23,7 +23,9 @@ ALL = items(train=24, val=6, test=6)
 TRAIN, VAL, TEST = (only(ALL, split) for split in ("train", "val", "test"))
 MIXED = [ALL[n * 7 % 36] for n in range(36)]
 SECRET = [item._replace(split="secret") for item in TEST]
-NUMBERS, FOLDERS, FLAT = ("0", "1", "2"), images(TRAIN, "{kind}/{n}.png"), images(TRAIN, "images/{code}.png")
+NUMBERS = ("0", "1", "2")
+FOLDERS = images(TRAIN, "{kind}/{n}.png")
+FLAT = images(TRAIN, "images/{code}.png")
 TREES = {0: "soft/pale/ash", 1: "birch", 2: "soft/red cedar"}
 
 
@@ -237,7 +239,8 @@ def test_a_layout_is_read_and_its_release_has_the_same_form(layout):
 def test_changes_that_keep_the_labels(layout):
     files, path, *_ = LAYOUTS[layout]()
     opened = open_source(write(files) / path)
-    source, out = pickle.loads(pickle.dumps(opened)), Path("release" + Path(path).suffix)
+    source = pickle.loads(pickle.dumps(opened))
+    out = Path("release" + Path(path).suffix)
     change = np.zeros((16, 16, 3))
     change[8:, 8:] = 30
     chosen = np.flatnonzero(source.markable)[1:]

@@ -122,7 +122,8 @@ def container(file):
 @pytest.mark.parametrize("name", MAKERS | SLOW)
 def test_a_changed_file_keeps_its_container_and_gains_little_error(name):
     original = (MAKERS | SLOW)[name](PHOTO)
-    changed, shape = with_change(original, TOP_HALF), (61, 83, 3)
+    changed = with_change(original, TOP_HALF)
+    shape = (61, 83, 3)
     assert container(changed) == container(original) and not trace(original, changed)
     before = read_image(original, shape)
     step = read_image(changed, shape) - before.astype(float)
@@ -176,7 +177,8 @@ def test_a_phone_preview_and_a_photoshop_thumbnail_get_it_too():
         preview.seek(1)
     assert (np.asarray(previews[1], float) - previews[0])[:12].mean() > 9
 
-    small, plain = encoded(PHOTO.resize((24, 24)), "JPEG"), encoded(PHOTO, "JPEG")
+    small = encoded(PHOTO.resize((24, 24)), "JPEG")
+    plain = encoded(PHOTO, "JPEG")
     resource = b"8BIM\x04\x0c\0\0" + struct.pack(">I", 28 + len(small)) + bytes(28) + small + b"\0" * (len(small) % 2)
     changed = with_change(plain[:2] + segment(0xED, b"Photoshop 3.0\0" + resource) + plain[2:], TOP_HALF)
     thumbnail = Image.open(io.BytesIO(changed)).info["photoshop"][0x040C][28:]
@@ -205,9 +207,11 @@ def test_a_container_that_cannot_be_repeated_is_named(caplog):
 @pytest.fixture(scope="module")
 def mixed(tmp_path_factory):
     """Crops of photographs in every container above, with their own times and modes."""
-    root, rng = tmp_path_factory.mktemp("mixed"), np.random.default_rng(0)
+    root = tmp_path_factory.mktemp("mixed")
+    rng = np.random.default_rng(0)
     for n in range(640):
-        name, (left, top) = list(MAKERS)[n % len(MAKERS)], rng.integers(280, size=2)
+        name = list(MAKERS)[n % len(MAKERS)]
+        (left, top) = rng.integers(280, size=2)
         crop = PHOTOS[n % 3].resize((40, 40), box=(left, top, left + 140, top + 140))
         crop.info = {}
         path = root / f"class{n // 16 % 10}" / f"{rng.bytes(6).hex()}.{name.split('.')[1]}"
@@ -223,13 +227,16 @@ def test_no_feature_of_the_container_picks_out_the_marked_files(mixed, scheme):
     if scheme == "witness":
         api.mark(mixed, "release", "key", seed=0, rate=0.3)
     else:
-        source, rng = open_source(mixed), np.random.default_rng(0)
+        source = open_source(mixed)
+        rng = np.random.default_rng(0)
         chosen = rng.permutation(np.flatnonzero(source.markable))[:192]
         source.write_changed(Path("release"), {i: rng.normal(0, 4, (20, 20, 3)) for i in chosen})
     originals = {path.read_bytes() for path in mixed.rglob("*.*")}
-    counts, sizes = {True: Counter(), False: Counter()}, Counter()
+    counts = {True: Counter(), False: Counter()}
+    sizes = Counter()
     for path in Path("release").rglob("*.*"):
-        marked, status = path.read_bytes() not in originals, path.stat()
+        marked = path.read_bytes() not in originals
+        status = path.stat()
         counts[marked].update(container(path.read_bytes()) | {status.st_mtime_ns, status.st_mode})
         sizes[marked] += 1
     gaps = {f: counts[True][f] / sizes[True] - counts[False][f] / sizes[False] for f in counts[True] | counts[False]}

@@ -95,6 +95,14 @@ def test_a_list_of_checksums_follows_the_masks():
     assert after.pop("all.sha1").decode() == sums(after)
 
 
+def test_a_column_of_noisy_labels_follows_the_class():
+    noisy = "".join(i.spelt(NAME + ",{k},") + f"{9 if i.n == 0 else i.k}\n" for i in SOME)
+    after = release(FOLDERS | {"labels.csv": "file,label,second vote\n" + noisy})
+    assert all(
+        vote in (label, "9", "second vote") for _, label, vote in csv.reader(after["labels.csv"].decode().splitlines())
+    )
+
+
 def test_a_row_moves_to_the_table_of_its_new_class():
     boxes = {
         SOME[12 * k].spelt("{kind}/{kind}_boxes.txt"): rows(SOME[12 * k :][:12], "{kind}_{n}.png\t{n}0")
@@ -116,12 +124,14 @@ def test_the_other_columns_of_parquet_stay_true():
         "box": lambda i: [i.n, 0],
     }
     release({"a.parquet": shard(SOME, path="trees/" + NAME, **more)}, "a.parquet")
-    before, after = pq.ParquetFile("data/a.parquet"), pq.ParquetFile("release.parquet")
+    before = pq.ParquetFile("data/a.parquet")
+    after = pq.ParquetFile("release.parquet")
     assert after.schema_arrow.equals(before.schema_arrow, check_metadata=True) and after.num_row_groups == 4
     records = after.read().to_pylist()
     assert [r["label"] for r in records] == sorted(r["label"] for r in records)
     for n, record in enumerate(records):
-        file, kind = record["image"]["bytes"], SOME[12 * record["label"]].kind
+        file = record["image"]["bytes"]
+        kind = SOME[12 * record["label"]].kind
         assert (record["coarse"], record["size"], record["serial"]) == (record["label"] == 1, len(file), n)
         assert record["box"][0] == identify(read_image(file, (16, 16, 3)))[0]
         assert record["image"]["path"].startswith(f"trees/{kind}/{kind}_")
@@ -142,7 +152,8 @@ class Noise(Stripe):
 @pytest.mark.parametrize("form", ["", "a.npz"])
 @pytest.mark.parametrize("relabel", [True, False])
 def test_copies_stay_identical(form, relabel):
-    train, test = SOME + SOME[::2], SOME[1::6]
+    train = SOME + SOME[::2]
+    test = SOME[1::6]
     if form:
         parts = {"train": train, "test": test}
         x = {f"x_{name}": np.stack([i.pixels for i in part]) for name, part in parts.items()}
@@ -150,7 +161,8 @@ def test_copies_stay_identical(form, relabel):
     else:
         files = images(SOME, "train/{kind}/{n}.png") | images(SOME[::2], "train/{kind}/copy{n}.bmp")
         files |= images(test, "test/{kind}/{n}.png")
-    source, out = open_source(write(files) / form), Path("release" + form)
+    source = open_source(write(files) / form)
+    out = Path("release" + form)
     assert source.markable.sum() == 48 and len(set(source.first_copy)) == 36
     if relabel:
         written = source.write_marked(out, [Noise(1), Noise(2)], 0.5, "0" * 64)

@@ -60,7 +60,8 @@ FORMS = {"folder": write_folder, "zip": write_zip, "parquet": write_parquet}
 def measure(command: list[str], folder: str) -> tuple[float, int]:
     "The CPU seconds and the peak resident bytes of `command` with its workers."
     run = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, env=os.environ | {"TQDM_DISABLE": "1"})
-    seconds, peak = {}, 0
+    seconds = {}
+    peak = 0
     while run.poll() is None:
         with suppress(psutil.Error):
             processes = [run, *run.children(recursive=True)]

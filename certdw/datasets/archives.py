@@ -85,7 +85,8 @@ def _zip_name(info: zipfile.ZipInfo) -> str:
 
 def _zip_members(archive: zipfile.ZipFile) -> Iterator[_Member]:
     for info in archive.infolist():
-        name, link = _zip_name(info).replace("\\", "/"), None
+        name = _zip_name(info).replace("\\", "/")
+        link = None
         require(info.compress_type != zipfile.ZIP_BZIP2, "uses bzip2, whose size cannot be checked; unpack it first")
         if stat.S_ISLNK(info.external_attr >> 16):
             with archive.open(info) as file:
@@ -148,7 +149,8 @@ class Archive:
     comment: bytes = b""
 
     def _take(self, members: Iterator[_Member], allowance: Allowance) -> None:
-        root, links = self.scratch.path, {}
+        root = self.scratch.path
+        links = {}
         for member in progress(members, "unpacking"):
             name = _inside(member.name)
             allowance.spend(member.size)
@@ -175,7 +177,8 @@ class Archive:
 
     def pack(self, folder: Path, out: Path) -> None:
         "Pack `folder` into a new archive `out` of this kind. Its members are in order of name, and all have one time."
-        names, now = progress(list(walk(folder, [])), "packing"), int(time.time())
+        names = progress(list(walk(folder, [])), "packing")
+        now = int(time.time())
         if self.kind == "zip":
             with zipfile.ZipFile(out, "x") as zipped:
                 zipped.comment = self.comment
@@ -198,7 +201,8 @@ class Archive:
 
 def unpack(path: Path, kind: str, where: str) -> Archive:
     "Unpack the archive at `path`, called `where` in messages. Raises `InputError` if it is damaged, unsafe or huge."
-    archive, size = Archive(kind), path.stat().st_size
+    archive = Archive(kind)
+    size = path.stat().st_size
     try:
         if kind == "zip":
             Allowance(where, size).spend(0, _zip_count(path))

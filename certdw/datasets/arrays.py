@@ -64,7 +64,8 @@ class Part(NamedTuple):
 
 
 def _part(arrays: dict[str, np.ndarray], x_name: str, y_name: str, test: bool, source: object) -> Part:
-    x, y = arrays[x_name], arrays[y_name]
+    x = arrays[x_name]
+    y = arrays[y_name]
     x = x[..., None] if x.ndim == 3 else x
     require(x.dtype == np.uint8, f"{source}: {x_name} must be uint8, not {x.dtype}")
     shaped = x.ndim == 4 and x.shape[3] in (1, 3) and x.size
@@ -93,7 +94,8 @@ class Parts:
 
     def take(self, indices: np.ndarray) -> np.ndarray:
         "The images with these `indices`. A whole part is returned without a copy."
-        start, images = 0, np.empty((len(indices), *self.parts[0].x.shape[1:]), np.uint8)
+        start = 0
+        images = np.empty((len(indices), *self.parts[0].x.shape[1:]), np.uint8)
         for part in self.parts:
             if len(indices) == len(part.x) and np.array_equal(indices, start + np.arange(len(indices))):
                 return part.x

@@ -136,7 +136,8 @@ _CAMERAS = IMAGE_WORDS | set("dsc dscn dscf dcim p pxl photo pic frame scan scre
 
 def by_names(listing: Listing, hints: Hints) -> Reading | None:
     "The labels that the file names of `listing` give, or None unless nine in ten training images have a shared one."
-    splits, labels = folder_splits(listing.images), {}
+    splits = folder_splits(listing.images)
+    labels = {}
     for path in listing.images:
         found = _NUMBERED.fullmatch(stem(path)[:300])
         label = found and (found[1] or found[2])

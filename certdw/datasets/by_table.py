@@ -67,7 +67,8 @@ def _joined(listing: Listing, name: str, heading: str, ids: dict[str, str]) -> T
     table = sheet and as_table(sheet, listing.root / name, name, lambda cell: cell.strip() in ids)
     if not table:
         return None
-    cells, own_heading = table.columns.cells(table.path_column), plain(table.columns.heading(table.path_column))
+    cells = table.columns.cells(table.path_column)
+    own_heading = plain(table.columns.heading(table.path_column))
     part = own_heading in (heading, "imageid") and own_heading != "" or splits_among([stem(name)])
     if set(cells) == ids.keys() or part and set(cells) <= ids.keys() and not _CLASS_LISTS & set(words(stem(name))):
         table.images = {i: ids[cell] for i, cell in zip(table.listed, cells, strict=True) if ids[cell]}
@@ -188,7 +189,9 @@ def _choose(table: Table, base: dict[str, str], where: str) -> tuple[tuple[int, 
 
 
 def _checked_labels(table: Table, splits: dict[str, str], listing: Listing) -> dict[str, str]:
-    where, columns, labels = listing.shown(table.name), table.columns, {}
+    where = listing.shown(table.name)
+    columns = table.columns
+    labels = {}
     found = labels_in(columns, table.one_hot or (table.label_column,))
     if bad := bad_flag(columns, table.one_hot):
         raise InputError(f"{where}, row {table.listed[bad[0]] + 1}: {bad[1]!r:.80} must be 0 or 1")
@@ -218,14 +221,16 @@ def _label_tables(tables: list[Table], listing: Listing, hints: Hints, base: dic
     large = [table for table in tables if table not in named and 2 * len(table.images) >= len(base)]
     large = [table for table in large if table.delimiter in ",;\t" or 2 * len(table.images) > len(table.listed)]
     for group in (named, large):
-        chosen, doubts = {}, []
+        chosen = {}
+        doubts = []
         for table in [table for table in group if table.images or not base]:
             where = listing.shown(table.name)
             choice: tuple[int, ...]
             try:
                 if hints.label_column:
                     column = _given_column(table, hints.label_column, "--label-column", tables, where)
-                    choice, headed = (() if column is None else (column,)), True
+                    choice = () if column is None else (column,)
+                    headed = True
                 else:
                     choice, headed = _choose(table, base, where)
             except Ambiguous as error:

@@ -67,7 +67,8 @@ _NUMBERED_SPLITS = {
 
 def split_meanings(columns: Columns, column: int, file_stem: str) -> dict[str, str]:
     "The split that each value of a `column` stands for, in the file called `file_stem`. Unknown values are left out."
-    values, heading = set(columns.cells(column)) - {""}, columns.heading(column)
+    values = set(columns.cells(column)) - {""}
+    heading = columns.heading(column)
     flagged = splits_among(words(heading))
     if len(flagged) == 1 and all(clean_label(value).lower() in _TRUTH for value in values):
         means_train = "train" in flagged.values()
@@ -80,7 +81,8 @@ def find_split_column(columns: Columns, taken: int, file_stem: str) -> int | Non
     "The column that tells the split, other than the column `taken`. Among one-hot columns, `train` is a class."
     labelled = any(plain(heading) in LABEL_COLUMNS for heading in columns.header)
     for column in sorted(range(len(columns)), key=lambda column: plain(columns.heading(column)) not in SPLIT_COLUMNS):
-        name, meanings = plain(columns.heading(column)), split_meanings(columns, column, file_stem)
+        name = plain(columns.heading(column))
+        meanings = split_meanings(columns, column, file_stem)
         cells = columns.cells(column)
         known = sum(cell in meanings for cell in cells)
         flag = labelled or words(columns.heading(column))[:1] in ((), ("is",), ("in",)) or not _TRUTH.keys() & meanings

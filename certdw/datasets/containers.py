@@ -77,7 +77,8 @@ def _mirror(listing: Listing, scratch: Scratch) -> Listing:
 def _with_parquet(opened: Opened, names: list[str]) -> Opened:
     from certdw.datasets.parquet import UNPACKED, image_column, read_shard
 
-    listing, hints = opened.listing, opened.hints
+    listing = opened.listing
+    hints = opened.hints
     found = {}
     for name in names:
         try:
@@ -96,10 +97,12 @@ def _with_parquet(opened: Opened, names: list[str]) -> Opened:
     if len(sets) > 1:
         raise Ambiguous(f"{listing.name}: holds several data sets, in {some(sorted(sets))}; give one of those folders")
     scratch = Scratch()
-    mirror, tables = _mirror(listing, scratch), []
+    mirror = _mirror(listing, scratch)
+    tables = []
     for name, column in shards.items():
         sheet = read_shard(scratch.path / name, listing.shown(name), column, allowance)
-        folder, header = posixpath.dirname(name), sheet.header or []
+        folder = posixpath.dirname(name)
+        header = sheet.header or []
         images = {i: posixpath.join(folder, row[-1]) for i, row in enumerate(sheet.rows) if row[-1]}
         table = Table(sheet.path, sheet.rows, list(images), len(header) - 1, NO_COLUMN, None, "utf-8", ",", "\n")
         tables.append(replace(table, name=name, header=header, images=images, sheet=sheet))
@@ -120,9 +123,11 @@ def _open_table(path: Path, where: str, hints: Hints) -> Opened:
 
 def open_container(source: str | Path, hints: Hints) -> Opened:
     "Open a folder, a table, an archive or a Parquet file. Raises `InputError` if it is missing, damaged or unsafe."
-    path, where = Path(os.path.abspath(source)), str(source)
+    path = Path(os.path.abspath(source))
+    where = str(source)
     require(path.is_dir() or path.is_file(), f"{source}: no such file or folder")
-    listing, container = Listing(path, where), Container()
+    listing = Listing(path, where)
+    container = Container()
     if path.is_file() and path.suffix.lower() == ".parquet":
         listing = Listing(path.parent, os.path.dirname(where), sealed=True)
         listing.files = [path.name]

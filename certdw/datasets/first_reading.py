@@ -28,7 +28,8 @@ def _from_folders(files: list[str]) -> dict[str, tuple[str, bool]]:
 
 
 def _from_table(table: Table) -> dict[str, tuple[str, bool]]:
-    headings, found = [plain(heading) for heading in table.header], {}
+    headings = [plain(heading) for heading in table.header]
+    found = {}
     by_name = bool(set(re.split(r"[\W_]+", stem(table.name).lower())) & set(TEST_NAMES))
     column = next((headings.index(name) for name in SPLIT_COLUMNS if name in headings), len(table.columns))
     labels = labels_in(table.columns, (getattr(read_table(table.path), "label_column", 0),))

@@ -64,7 +64,8 @@ class Catalog:
 # %% ../../nbs/internals/datasets/folders.ipynb #853ff16c
 def hold_out(labels: list[str], names: list[bytes]) -> set[int]:
     "Which images to hold out, by number, given their `labels` and `names` that marking does not change."
-    by_class, held = defaultdict(list), set()
+    by_class = defaultdict(list)
+    held = set()
     for i, (label, name) in enumerate(zip(labels, names, strict=True)):
         digest = hashlib.sha256(name.rpartition(b"/")[2]).digest()
         by_class[label].append((int.from_bytes(digest) / 2**256, name, i))
@@ -127,14 +128,17 @@ def _rooted(catalog: Catalog, bare: bool) -> Catalog:
 
 def make_catalog(opened: Opened, reading: Reading, strict: bool = True) -> Catalog:
     "Check each image that `reading` labels. Raises `InputError` without two classes, or if `strict` and one is lost."
-    listing, where = opened.listing, opened.listing.name or "."
+    listing = opened.listing
+    where = opened.listing.name or "."
     tables = [table for table in opened.tables if table.images]
     rows = {path: (t, i) for t in tables if t.label_column != NO_COLUMN for i, path in t.images.items()}
     files = [] if opened.bare else listing.files
     unused = [path for path in chain(rows, files) if is_image(path) and path not in reading.labels]
     masks = set() if opened.bare else listing.masks - reading.labels.keys()
     paths = list(dict.fromkeys([*reading.labels, *(path for path in unused if path not in masks)]))
-    entries, left, bystanders = [], defaultdict(list), set()
+    entries = []
+    left = defaultdict(list)
+    bystanders = set()
     for path, (found, digest) in zip(paths, _examined(listing.root, paths, where), strict=True):
         if path not in reading.labels:
             left["images without a label"].append(path)

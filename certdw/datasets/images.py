@@ -108,7 +108,8 @@ def examine(path: Path) -> tuple[Survey, bytes]:
     "Decode `path`, and return its description and a digest of its pixels. Raises only `TooLarge`."
     try:
         with _open(path) as image:
-            markable, (width, height) = _is_markable(image, path), image.size
+            markable = _is_markable(image, path)
+            (width, height) = image.size
             if image.format != "TIFF" and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8):
                 width, height = height, width
             image.draft(None, (64, 64))
@@ -148,8 +149,10 @@ def _add(image: Image.Image, change: np.ndarray, orientation: int) -> None:
     if orientation in _TO_STORED:
         planes = [plane.transpose(_TO_STORED[orientation]) for plane in planes]
     for top in range(0, image.height, 256):
-        bottom, (width, height) = min(top + 256, image.height), planes[0].size
-        size, box = (image.width, bottom - top), (0, top * height / image.height, width, bottom * height / image.height)
+        bottom = min(top + 256, image.height)
+        (width, height) = planes[0].size
+        size = (image.width, bottom - top)
+        box = (0, top * height / image.height, width, bottom * height / image.height)
         step = np.dstack([np.asarray(plane.resize(size, Image.Resampling.BICUBIC, box)) for plane in planes])
         band = np.atleast_3d(np.array(image.crop((0, top, image.width, bottom))))
         ceiling = 65535 if image.mode[0] == "I" else 255
@@ -166,10 +169,12 @@ def _in_palette(stored: Image.Image, wanted: Image.Image) -> Image.Image:
     swatch = stored.crop((0, 0, max(len(stored.getpalette() or ()) // 3, 1), 1))
     swatch.putdata(range(swatch.width))
     weights = np.array([1, 1, 1, 1000])
-    palette, colours = np.asarray(swatch.convert("RGBA"))[0], np.asarray(wanted)
+    palette = np.asarray(swatch.convert("RGBA"))[0]
+    colours = np.asarray(wanted)
     distinct, places = np.unique(colours.view(np.uint32), return_inverse=True)
     nearest = KDTree(palette * weights).query(distinct.view(np.uint8).reshape(-1, 4) * weights)[1].astype(np.uint8)
-    indices, old = nearest[places].reshape(colours.shape[:2]), np.asarray(stored)
+    indices = nearest[places].reshape(colours.shape[:2])
+    old = np.asarray(stored)
     keeps = (palette[indices] == palette.take(old, axis=0, mode="clip")).all(2)
     image = stored.copy()
     image.frombytes(np.where(keeps, old, indices).tobytes())
@@ -189,7 +194,8 @@ def _painted(stored: Image.Image, change: np.ndarray, orientation: int) -> Image
 # %% ../../nbs/internals/datasets/images.ipynb #93a4f0c6
 def _with_change(original: bytes, change: np.ndarray, inherited: int | None = None) -> bytes:
     with _open(original) as source:
-        kind, turned = source.format or "", source.info.get("original_orientation")
+        kind = source.format or ""
+        turned = source.info.get("original_orientation")
         turned = source.getexif().get(ExifTags.Base.Orientation) if kind == "TIFF" else turned
         if kind in ("JPEG", "MPO") and colour_space(original) == "YCbCr":
             source.draft("YCbCr", None)

@@ -30,7 +30,8 @@ from certdw.datasets.jpeg_scans import (
 from .tiff import Repaint, with_new_thumbnail
 
 # %% ../../nbs/internals/datasets/jpeg.ipynb #f70f9b85
-SEQUENTIAL, PROGRESSIVE = (0xC0, 0xC1), 0xC2
+SEQUENTIAL = (0xC0, 0xC1)
+PROGRESSIVE = 0xC2
 HUFFMAN, END, SCAN, QUANTISATION, RESTARTS = 0xC4, 0xD9, 0xDA, 0xDB, 0xDD
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd7\xff]")
 
@@ -148,10 +149,14 @@ def _scan_symbols(
     members = [components[name] for name in header[1:-3:2]]
     first, last, (high, low) = (header[-3], header[-2], divmod(header[-1], 16)) if progressive else (0, 63, (0, 0))
     unit = sum(member.across * member.down for member in members) if len(members) > 1 else 1
-    interval, before, found = restarts * unit or 2**40, 0, []
+    interval = restarts * unit or 2**40
+    before = 0
+    found = []
     for (coefficients, across, down, extent), tables in zip(members, header[2:-3:2], strict=True):
         if len(members) == 1:
-            coefficients, across, down = coefficients[: extent[0], : extent[1]], 1, 1
+            coefficients = coefficients[: extent[0], : extent[1]]
+            across = 1
+            down = 1
         rows = coefficients.reshape(len(coefficients) // down, down, -1, across, 64).swapaxes(1, 2).reshape(-1, 64)
         order = np.arange(len(rows))
         blocks = order // (across * down) * unit + before + order % (across * down)
@@ -196,7 +201,9 @@ def _code_again(parts: list[Segment], planes: list[Image.Image]) -> None:
     steps = dict(table for part in parts if part.marker == QUANTISATION for table in _steps(part.body))
     components = _components(planes, frame.body, steps)
     current = {} if any(part.marker == HUFFMAN for part in parts) else _stock_tables()
-    restarts, defined, scans = 0, [], []
+    restarts = 0
+    defined = []
+    scans = []
     for part in parts:
         if part.marker == RESTARTS:
             restarts = int.from_bytes(part.body)
@@ -233,7 +240,8 @@ def _further_pictures(parts: list[Segment], original: bytes, repaint: Repaint) -
     index = next((part for part in parts if part.marker == 0xE2 and part.body.startswith(b"MPF\0")), None)
     if index is None or parts[-1].marker != END:
         return
-    body, order = bytearray(index.body), "<" if index.body[4:6] == b"II" else ">"
+    body = bytearray(index.body)
+    order = "<" if index.body[4:6] == b"II" else ">"
     tag = body.find(struct.pack(f"{order}HH", 0xB002, 7))
     if tag < 0:
         return
@@ -241,7 +249,8 @@ def _further_pictures(parts: list[Segment], original: bytes, repaint: Repaint) -
     old_base = original.index(index.body) + 4
     base = sum(len(bytes(part)) for part in parts[: parts.index(index)]) + 8
     read = len(original) - len(parts[-1].tail)
-    main, tail = sum(len(bytes(part)) for part in parts) - len(parts[-1].tail), b""
+    main = sum(len(bytes(part)) for part in parts) - len(parts[-1].tail)
+    tail = b""
     struct.pack_into(f"{order}I", body, 8 + offset, main)
     for entry in range(24 + offset, 4 + offset + length, 16):
         size, start = struct.unpack_from(f"{order}II", body, entry)

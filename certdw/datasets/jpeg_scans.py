@@ -39,7 +39,9 @@ def best_table(counts: np.ndarray) -> bytes:
 @lru_cache(64)
 def codes_of(table: bytes) -> np.ndarray:
     "The code of each symbol in a stored `table`, and its length, which is 0 for a symbol that it lacks."
-    codes, symbols, code = np.zeros((2, 256), np.int64), iter(table[16:]), 0
+    codes = np.zeros((2, 256), np.int64)
+    symbols = iter(table[16:])
+    code = 0
     for length, n in enumerate(table[:16], 1):
         for _ in range(n):
             codes[:, next(symbols)] = code, length
@@ -98,7 +100,8 @@ def ac_symbols(
     band: np.ndarray, blocks: np.ndarray, table: int, interval: int, high: int, low: int, progressive: bool
 ) -> list[Symbols]:
     "The same for a `band` of the other coefficients, with a row for each block."
-    size, width = np.abs(band) >> low, band.shape[1]
+    size = np.abs(band) >> low
+    width = band.shape[1]
     new = size == 1 if high else size > 0
     zeros = np.cumsum(size == 0, axis=1, dtype=np.int8)
     last = np.where(new.any(1), width - 1 - new[:, ::-1].argmax(1), -1)

@@ -103,7 +103,8 @@ def as_table(sheet: Sheet, path: Path, name: str, rate: Rate, image_column: str 
     first = next((i for i in filled if column is not None and any(map(rate, rows[i][column:][:1]))), None)
     if column is None or first is None:
         return None
-    header, start = sheet.header, 0
+    header = sheet.header
+    start = 0
     if header is None:
         above = [i for i in filled if i < first]
         at = _header_row(rows, above, column, len(rows[first]))
@@ -142,7 +143,8 @@ def link(sheet: Sheet, listing: Listing, name: str, hints: Hints = NO_HINTS) -> 
 
 def read_sheets(listing: Listing, name: str, rate: Rate) -> Iterator[Sheet]:
     "The file `name` as a sheet, in each encoding that it may have. Raises `InputError` if it is huge or malformed."
-    path, where = listing.root / name, listing.shown(name)
+    path = listing.root / name
+    where = listing.shown(name)
     require(path.stat().st_size <= MAX_TABLE_BYTES, f"{where}: larger than the limit of 64 MiB for a table")
     encoding = None
     for text, encoding in decodings(path.read_bytes()):
@@ -156,7 +158,8 @@ def read_sheets(listing: Listing, name: str, rate: Rate) -> Iterator[Sheet]:
 
 def open_table(listing: Listing, name: str, hints: Hints = NO_HINTS) -> Table | None:
     "The table in the text file `name`, or None if it lists no images. Raises as `read_sheets` does."
-    folder, tables = posixpath.dirname(name), []
+    folder = posixpath.dirname(name)
+    tables = []
     for sheet in read_sheets(listing, name, rater(listing, folder)):
         table = link(sheet, listing, name, hints)
         if table is None:

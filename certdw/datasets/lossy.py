@@ -28,7 +28,10 @@ def encoded(image: Image.Image, kind: str, **options: Any) -> bytes:
 
 def _quality(excess: Callable[[int], float], first: int, close: float = 0) -> int:
     "The quality, from 0 to 100, at which the rising function `excess` is nearest to 0. We try the `first` one first."
-    low, high, quality, tried = 0, 100, first, {}
+    low = 0
+    high = 100
+    quality = first
+    tried = {}
     while low <= high:
         tried[quality] = excess(quality)
         if abs(tried[quality]) <= close:
@@ -47,7 +50,9 @@ def _riff_chunks(file: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def _even_bits(data: bytes) -> Iterator[int]:
-    value, span, spare = int.from_bytes(data[:64].ljust(64, b"\0")), 255, 504
+    value = int.from_bytes(data[:64].ljust(64, b"\0"))
+    span = 255
+    spare = 504
     while spare > 0:
         split = 1 + (span - 1) // 2
         bit = int(value >> spare >= split)
@@ -72,7 +77,8 @@ def webp_quantisers(file: bytes) -> list[int]:
     if read(3) & 1:
         has_map = read(1)
         if read(1):
-            absolute, values = read(1), optional(4, 8)
+            absolute = read(1)
+            values = optional(4, 8)
             if absolute:
                 return [value // 2 for value in values]
             optional(4, 7)
@@ -90,10 +96,12 @@ def save_webp(original: bytes, source: Image.Image, image: Image.Image, repaint:
         return sum(found := webp_quantisers(file)) / len(found)
 
     if b"VP8L" in dict(old):
-        kind, saved = b"VP8L", encoded(image, "WEBP", lossless=True, exact=True)
+        kind = b"VP8L"
+        saved = encoded(image, "WEBP", lossless=True, exact=True)
     else:
         trial = cache(lambda quality: encoded(image, "WEBP", quality=quality, exact=True))
-        kind, saved = b"VP8 ", trial(_quality(lambda q: coarseness(original) - coarseness(trial(q)), 80, close=0.25))
+        kind = b"VP8 "
+        saved = trial(_quality(lambda q: coarseness(original) - coarseness(trial(q)), 80, close=0.25))
     body = b"WEBP"
     for name, content in old:
         content = dict(_riff_chunks(saved))[kind] if name == kind else content
@@ -107,7 +115,8 @@ def _units(file: bytes) -> Iterator[tuple[int, bytes]]:
     start = re.search(rb"\x12\x00\x0a", file[file.find(b"mdat") :])
     at = file.find(b"mdat") + start.start() if start else len(file)
     while size := re.match(rb"[\x80-\xff]{0,4}[\0-\x7f]", file[at + 1 : at + 6]):
-        body, length = at + 1 + size.end(), sum((byte & 127) << 7 * i for i, byte in enumerate(size[0]))
+        body = at + 1 + size.end()
+        length = sum((byte & 127) << 7 * i for i, byte in enumerate(size[0]))
         yield file[at] >> 3, file[body : body + min(length, 64)]
         at = body + length
 

@@ -53,7 +53,8 @@ def _without_split(name: str) -> tuple[str, ...]:
 
 def splits_among(names: Iterable[str]) -> dict[str, str]:
     "Those of `names` that stand for a split, each with `train`, `test` or `unlabelled`."
-    found, kinds = {}, defaultdict(set)
+    found = {}
+    kinds = defaultdict(set)
     for name in set(names):
         said = {SPLITS[word] for word in words(name) if word in SPLITS}
         if len(said) == 1:

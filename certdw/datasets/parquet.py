@@ -95,7 +95,8 @@ class Shard(Sheet):
         return _Line(line.shard, line.row, (line.cells or {}) | cells)
 
     def _column(self, column: int, lines: list[_Line], tables: dict["Shard", pa.Table]) -> pa.Array:
-        name, own = self.plain[column], tables[self][self.plain[column]]
+        name = self.plain[column]
+        own = tables[self][self.plain[column]]
         values = [tables[line.shard][name][line.row].as_py() for line in lines]
         edits = {i: line.cell(column) for i, line in enumerate(lines) if column in (line.cells or ())}
         known = {row[column]: i for i, row in enumerate(self.rows)} if edits else {}
@@ -117,7 +118,8 @@ class Shard(Sheet):
         tables = {shard: pq.read_table(shard.path, columns=shard.plain) for shard in {self, *(x.shard for x in lines)}}
         columns = {name: self._column(column, lines, tables) for column, name in enumerate(self.plain)}
         with pq.ParquetFile(self.path) as source:
-            schema, group = source.schema_arrow, source.metadata.row_group(0)
+            schema = source.schema_arrow
+            group = source.metadata.row_group(0)
         codec = group.column(0).compression.replace("UNCOMPRESSED", "NONE")
         size = max(1, min(group.num_rows, group.num_rows * 2**26 // max(1, group.total_byte_size)))
         with pq.ParquetWriter(path, schema, compression=codec) as writer:
@@ -152,7 +154,8 @@ def _unpack_images(source: pq.ParquetFile, column: str, folder: Path, allowance:
 def read_shard(path: Path, where: str, image: str | None, allowance: Allowance) -> Shard:
     "The shard at `path` as a sheet, with its `image` column unpacked beside it. Raises `InputError` if it is damaged."
     with _reading(where), pq.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as source:
-        schema, layout = source.schema_arrow, source.metadata
+        schema = source.schema_arrow
+        layout = source.metadata
         declared = sum(layout.row_group(i).total_byte_size for i in range(layout.num_row_groups))
         Allowance(where, path.stat().st_size).spend(declared, layout.num_rows)
         require(len(set(schema.names)) == len(schema.names), f"{where}: two columns have one name")

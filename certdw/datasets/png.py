@@ -23,7 +23,8 @@ def chunks(file: bytes) -> Iterator[tuple[bytes, bytes, bytes]]:
     "The kind and the body of each chunk of a PNG `file`, and its whole bytes. Those of the last run to the file's end."
     at = 8
     while at < len(file):
-        end, kind = at + 12 + int.from_bytes(file[at : at + 4]), file[at + 4 : at + 8]
+        end = at + 12 + int.from_bytes(file[at : at + 4])
+        kind = file[at + 4 : at + 8]
         yield kind, file[at + 8 : end - 4], file[at : None if kind == b"IEND" else end]
         at = len(file) if kind == b"IEND" else end
 
@@ -64,8 +65,11 @@ def _packed(samples: np.ndarray, depth: int) -> np.ndarray:
 def _filtered(rows: np.ndarray, filters: np.ndarray, step: int) -> Iterator[bytes]:
     padded = np.pad(rows, ((1, 0), (step, 0)))
     for top in range(0, len(rows), 128):
-        band, kinds = padded[top : top + 129].astype(np.int16), filters[top : top + 128, None]
-        left, above, corner = band[1:, :-step], band[:-1, step:], band[:-1, :-step]
+        band = padded[top : top + 129].astype(np.int16)
+        kinds = filters[top : top + 128, None]
+        left = band[1:, :-step]
+        above = band[:-1, step:]
+        corner = band[:-1, :-step]
         off_left, off_above, off_corner = (np.abs(left + above - corner - near) for near in (left, above, corner))
         nearest = np.where(off_above <= off_corner, above, corner)
         nearest = np.where(off_left <= np.minimum(off_above, off_corner), left, nearest)
@@ -74,10 +78,12 @@ def _filtered(rows: np.ndarray, filters: np.ndarray, step: int) -> Iterator[byte
 
 
 def _by_zlib(image: Image.Image, stream: bytes, header: bytes) -> bytes:
-    depth, samples = header[8], np.atleast_3d(np.asarray(image))
+    depth = header[8]
+    samples = np.atleast_3d(np.asarray(image))
     if depth < 8 and image.mode == "L":
         samples = np.rint(samples / 255 * (2**depth - 1))
-    old, new = zlib.decompressobj().decompress(stream, 2 * samples.nbytes + 8 * len(samples)), bytearray()
+    old = zlib.decompressobj().decompress(stream, 2 * samples.nbytes + 8 * len(samples))
+    new = bytearray()
     for top, left, down, across in _ADAM7 if header[12] else ((0, 0, 1, 1),):
         if (part := samples[top::down, left::across]).size:
             rows = _packed(part, depth)
@@ -100,8 +106,10 @@ def _by_zlib(image: Image.Image, stream: bytes, header: bytes) -> bytes:
 # %% ../../nbs/internals/datasets/png.ipynb #8a7293e4
 def save_png(original: bytes, source: Image.Image, image: Image.Image, repaint: Repaint) -> bytes:
     "The PNG file `original`, opened as `source`, with the pixels of `image` and `repaint` applied to its thumbnail."
-    parts, old = list(chunks(original)), _stream(original)
-    header, sizes = parts[0][1], [len(body) for kind, body, _ in parts if kind == b"IDAT"]
+    parts = list(chunks(original))
+    old = _stream(original)
+    header = parts[0][1]
+    sizes = [len(body) for kind, body, _ in parts if kind == b"IDAT"]
     options = _pillow_options(source, old, header[8])
     new = _by_zlib(image, old, header) if options is None else _by_pillow(image, options)
     size = max(sizes) if len(sizes) > 1 else max(65536, 4 * image.width) if options else len(new)

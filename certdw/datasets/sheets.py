@@ -127,7 +127,8 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[list[str], str]]:
     if delimiter in _SPACED:
         yield from ((_SPACED[delimiter].findall(line[:5000].rstrip()), line) for line in physical)
         return
-    start, reader = 0, csv.reader(physical, delimiter=delimiter, skipinitialspace=True)
+    start = 0
+    reader = csv.reader(physical, delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         yield row, "".join(physical[start : reader.line_num])
         start = reader.line_num

@@ -32,7 +32,8 @@ class Tiff:
         self.order: Any = "little" if file[:2] == b"II" else "big"
         self.pointers = [(4, 4)]
         self.numbers: dict[int, list[tuple[int, int]]] = {}  # by tag, the place and width of each
-        waiting, seen = [self.get(4, 4)], {0}
+        waiting = [self.get(4, 4)]
+        seen = {0}
         while waiting and len(seen) < 100:
             if (start := waiting.pop(0)) not in seen:
                 seen.add(start)
@@ -52,7 +53,9 @@ class Tiff:
     def _directory(self, start: int) -> Iterator[int]:
         end = start + 2 + 12 * self.get(start, 2)
         for at in range(start + 2, end, 12):
-            tag, width, count = self.get(at, 2), _TYPE_SIZES.get(self.get(at + 2, 2), 1), self.get(at + 4, 4)
+            tag = self.get(at, 2)
+            width = _TYPE_SIZES.get(self.get(at + 2, 2), 1)
+            count = self.get(at + 4, 4)
             apart = width * count > 4
             first = self.get(at + 8, 4) if apart else at + 8
             self.pointers += [(at + 8, 4)] * apart
@@ -71,8 +74,10 @@ class Tiff:
 
     def with_pieces(self, places: int, sizes: int, new: list[bytes]) -> bytes:
         "The file with `new` pieces in their stead. The old ones must lie together. This object is spent afterwards."
-        starts, lengths = self.values(places), self.values(sizes)
-        start, end = min(starts), max(map(sum, zip(starts, lengths, strict=True)))
+        starts = self.values(places)
+        lengths = self.values(sizes)
+        start = min(starts)
+        end = max(map(sum, zip(starts, lengths, strict=True)))
         if end - start > sum(lengths) + len(lengths) or end > len(self.data):
             raise ValueError("the pieces are scattered")
         joined = b"".join(new)
@@ -103,7 +108,8 @@ def with_new_thumbnail(exif: bytes, repaint: Repaint, room: int = 2**31) -> byte
 
 # %% ../../nbs/internals/datasets/tiff.ipynb #cea30fcc
 def _compressed(piece: Image.Image, source: Any) -> bytes:
-    file, tags = io.BytesIO(), {278: piece.height, 317: source.tag_v2.get(317, 1)}
+    file = io.BytesIO()
+    tags = {278: piece.height, 317: source.tag_v2.get(317, 1)}
     if piece.mode == "I;16B":  # libtiff would write the bytes in this machine's order
         raise ValueError("big-endian samples")
     piece.info = {}

@@ -39,7 +39,8 @@ class _Names:
             self.vacated[posixpath.dirname(entry.path), entry.label].append(stem(entry.path))
 
     def tells_class(self, entry: Entry, neighbour: Entry) -> bool:
-        style, label = _style(entry.path), entry.label.casefold()
+        style = _style(entry.path)
+        label = entry.label.casefold()
         foreign = self.styles[entry.label, style] > 1 and not self.styles[neighbour.label, style]
         spelt_out = len(label) > 2 and not label.isdigit() and label in stem(entry.path).casefold()
         return foreign or spelt_out and label not in stem(neighbour.path).casefold()
@@ -50,8 +51,10 @@ class _Names:
         while vacated := self.vacated[folder, neighbour.label]:
             yield vacated.pop()
         name = stem(neighbour.path) + ("" if _LAST_NUMBER.search(stem(neighbour.path)) else "_1")
-        digits, series = _LAST_NUMBER.findall(name)[0], (folder, _LAST_NUMBER.sub("#", name))
-        number, passed = int(digits), []
+        digits = _LAST_NUMBER.findall(name)[0]
+        series = (folder, _LAST_NUMBER.sub("#", name))
+        number = int(digits)
+        passed = []
         while True:
             passed.append(number)
             number = self.skips.get((series, number), number + 1)
@@ -78,8 +81,10 @@ class Move:
 
 def plan_moves(catalog: Catalog, carriers: dict[int, Mark], secret: str) -> dict[int, Move]:
     "A move for each carrier, by its index in the catalog, that is not of its target class already."
-    entries, rng = catalog.entries, stream(secret, "neighbours")
-    members, labels_in = defaultdict(list), defaultdict(set)
+    entries = catalog.entries
+    rng = stream(secret, "neighbours")
+    members = defaultdict(list)
+    labels_in = defaultdict(set)
     for entry in entries:
         labels_in[posixpath.dirname(entry.path)].add(entry.label)
         if not entry.test:
@@ -103,7 +108,8 @@ def find_companions(catalog: Catalog) -> dict[str, list[str]]:
     for entry in catalog.entries:
         owners[subject(entry.path)].append(entry.path)
         owners[None, stem(entry.path)].append(entry.path)  # type: ignore[index]
-    companions, unlabelled = defaultdict(list), set(catalog.left.get("images without a label", ()))
+    companions = defaultdict(list)
+    unlabelled = set(catalog.left.get("images without a label", ()))
     for path in [path for path in catalog.others if path not in unlabelled]:
         folder, name = subject(posixpath.splitext(path)[0] if is_image(stem(path)) else path)
         found = owners.get((folder, name)) or ([] if folder else owners.get((None, name), []))  # type: ignore[arg-type]
@@ -122,7 +128,8 @@ def new_paths(catalog: Catalog, moves: dict[int, Move], companions: dict[str, li
     paths = {catalog.entries[i].path: move.path for i, move in moves.items()}
     taken = set(catalog.others) - {path for image in paths for path in companions.get(image, ())}
     for i, move in moves.items():
-        image, model = catalog.entries[i].path, move.neighbour.path
+        image = catalog.entries[i].path
+        model = move.neighbour.path
         moved = posixpath.dirname(move.path) != posixpath.dirname(image)
         folders = {_kind(path, model): posixpath.dirname(path) for path in companions.get(model, ()) if moved}
         for path in companions.get(image, ()):

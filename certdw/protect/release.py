@@ -106,7 +106,8 @@ def rewrite_tables(catalog: Catalog, moves: dict[int, Move]) -> dict[str, bytes]
 
 # %% ../../nbs/internals/protect/release.ipynb #092cdcc7
 def _check_survival(survival: list[float]) -> None:
-    typical, weak = np.median(survival), sum(kept < 0.5 for kept in survival)
+    typical = np.median(survival)
+    weak = sum(kept < 0.5 for kept in survival)
     require(typical >= 0.5, f"only {typical:.0%} of the mark survives saving these files; use a stronger mark")
     if weak:
         note(f"less than half of the mark survives the saving in {weak} of {len(survival)} marked files")
@@ -173,7 +174,8 @@ def write_changes(
 
     Returns the PSNR of each, over that many `channels`. Raises `InputError` if a file cannot be saved again.
     """
-    shared, painters = SharedChanges(changes), {}
+    shared = SharedChanges(changes)
+    painters = {}
     for i, key in keys.items():
         entry = catalog.entries[i]
         painters[entry.path] = partial(_change_file, changes=shared, index=key, shape=(*entry.survey[:2], channels))

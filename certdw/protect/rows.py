@@ -31,7 +31,9 @@ from .moves import Move, find_companions, new_paths
 def respell(cell: str, old: str, new: str) -> str:
     "`cell`, which names the file at the path `old`, made to name the one at `new`."
     separator = "\\" if "\\" in cell else "/"
-    parts, before, after = cell.strip().split(separator), old.split("/"), new.split("/")
+    parts = cell.strip().split(separator)
+    before = old.split("/")
+    after = new.split("/")
     if before[-1] == after[-1]:
         after[-1] = parts[-1]
     elif not parts[-1].lower().endswith(posixpath.splitext(old)[1].lower()):
@@ -131,13 +133,20 @@ class _Editor:
         self.updated: set[int] = set()
 
     def _class_columns(self) -> set[int]:
-        table, values = self.table, defaultdict(set)
+        table = self.table
+        values: dict[int, Counter[tuple[str, str]]] = defaultdict(Counter)
         for i, entry in self.entries.items():
             for column, cell in enumerate(table.rows[i]):
-                values[column].add((entry.label, cell.strip()))
+                values[column][entry.label, cell.strip()] += 1
         n_labels = len({entry.label for entry in self.entries.values()})
+
+        def follows_class(pairs: Counter[tuple[str, str]]) -> bool:  # always, or nearly always, as noisy labels do
+            usual = {label: (cell, n) for (label, cell), n in reversed(pairs.most_common())}
+            distinct = len({cell for cell, _ in usual.values()}) == n_labels
+            return len(pairs) == n_labels or distinct and sum(n for _, n in usual.values()) > 0.8 * pairs.total()
+
         telling = len(self.entries) > 2 * n_labels > 2
-        constant = {column for column, pairs in values.items() if telling and len(pairs) == n_labels}
+        constant = {column for column, pairs in values.items() if telling and follows_class(pairs)}
         named = {column for column, pairs in values.items() if all(a == clean_label(b) for a, b in pairs)}
         return (constant | named | {table.label_column, *table.one_hot}) - {table.path_column, table.split_column}
 
@@ -152,7 +161,8 @@ class _Editor:
         return self.row_of.get(neighbour.path, self.row_in.get(neighbour.label))
 
     def _moved_cell(self, cell: str, column: int, entry: Entry, label: str) -> str:
-        release, name = self.release, re.split(r"[/\\]", cell.strip())[-1]
+        release = self.release
+        name = re.split(r"[/\\]", cell.strip())[-1]
         if column == self.table.path_column:
             return cell if self.table.joined else respell(cell, entry.path, release.paths[entry.path])
         files = [entry.path, *release.companions.get(entry.path, ())]
@@ -170,7 +180,9 @@ class _Editor:
 
     def cells(self, i: int, model: list[str] | None) -> dict[int, str]:
         "The new cells of row `i`. A relabelled one imitates the row `model`."
-        release, path, old = self.release, self.table.images[i], self.table.rows[i]
+        release = self.release
+        path = self.table.images[i]
+        old = self.table.rows[i]
         row = list(old)
         if neighbour := release.neighbours.get(path):
             for column, cell in enumerate(old):
@@ -181,7 +193,8 @@ class _Editor:
             if not model and self.by_class & set(range(len(old))):
                 release.untrue[self.name] = "it has no row of the new class of a relabelled image to go by"
         if path in release.changed:
-            refresh, size = refresher(*release.both(path)), str(release.both(path)[1].stat().st_size)
+            refresh = refresher(*release.both(path))
+            size = str(release.both(path)[1].stat().st_size)
             row = [size if column in self.sizes else refresh(cell) for column, cell in enumerate(row)]
         if self.relocated and not self.table.joined:
             row[self.table.path_column] = posixpath.relpath(
@@ -227,7 +240,9 @@ def _order(editor: _Editor) -> tuple[Callable[[_Row], Any] | None, bool]:
     table = editor.table
     names = dict(zip(table.listed, table.columns.cells(table.path_column), strict=True))
     grouped = is_grouped([entry.label for entry in editor.entries.values()]) or len(editor.row_in) == 1
-    runs, run, group = {}, 0, None
+    runs = {}
+    run = 0
+    group = None
     for i in table.listed:
         if grouped and (entry := editor.entries.get(i)):
             run += group != (entry.label, posixpath.dirname(entry.path))
@@ -245,7 +260,8 @@ def _order(editor: _Editor) -> tuple[Callable[[_Row], Any] | None, bool]:
 
 def _counting_columns(table: Table) -> dict[int, int]:
     "The columns that count the rows, each with its first number."
-    columns, found = table.columns, {}
+    columns = table.columns
+    found = {}
     for column in set(range(len(columns))) - {table.path_column, table.label_column}:
         cells = columns.cells(column)
         if cells[:1] in (["0"], ["1"]) and len(cells) > 2:
@@ -257,7 +273,8 @@ def _counting_columns(table: Table) -> dict[int, int]:
 
 def _arranged(editor: _Editor, rows: list[_Row], joins: bool) -> list[Any]:
     "All the lines of a table whose listed rows are now `rows`."
-    table, sheet = editor.table, editor.table.sheet
+    table = editor.table
+    sheet = editor.table.sheet
     assert sheet
     lines = [row.line for row in rows]
     if [row.place for row in rows] != table.listed:
@@ -275,7 +292,8 @@ def _arranged(editor: _Editor, rows: list[_Row], joins: bool) -> list[Any]:
                     sheet.edited(line, {c: str(first + n) for c, first in counting.items()})
                     for n, line in enumerate(lines)
                 ]
-    listed, remaining = set(table.listed), iter(lines)
+    listed = set(table.listed)
+    remaining = iter(lines)
     head = [
         next(remaining, None) if i in listed else line for i, line in enumerate(sheet.lines[: table.listed[-1] + 1])
     ]
@@ -298,10 +316,13 @@ def revised_tables(release: Alterations) -> dict[str, tuple[Table, list[Any] | N
     rows: dict[_Editor, list[_Row]] = defaultdict(list)
     arrivals: dict[_Editor, list[_Row]] = defaultdict(list)
     for editor in editors:
-        table, sheet = editor.table, editor.table.sheet
+        table = editor.table
+        sheet = editor.table.sheet
         assert sheet
         for i, name in zip(table.listed, table.columns.cells(table.path_column), strict=True):
-            row, home, path = _Row(sheet.lines[i], i, name), editor, table.images.get(i)
+            row = _Row(sheet.lines[i], i, name)
+            home = editor
+            path = table.images.get(i)
             if path in release.changed or path in release.neighbours or path and editor.relocated:
                 model = None
                 if neighbour := release.neighbours.get(path):
@@ -314,7 +335,8 @@ def revised_tables(release: Alterations) -> dict[str, tuple[Table, list[Any] | N
                 row = _Row(sheet.edited(row.line, {table.path_column: new}), i, new)
             (rows if home is editor else arrivals)[home].append(row)
         editor.check_measures()
-    joins, revised = any(editor.table.joined for editor in editors), {}
+    joins = any(editor.table.joined for editor in editors)
+    revised = {}
     for editor in editors:
         lines = _arranged(editor, rows[editor] + arrivals[editor], joins)
         holds_changes = release.catalog.container.unpacked and not release.changed.isdisjoint(editor.row_of)

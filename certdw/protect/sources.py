@@ -96,7 +96,8 @@ def _copies(digests: list[bytes], able: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _draw_carriers(source: Source, able: np.ndarray, rate: float, secret: str) -> tuple[np.ndarray, np.ndarray]:
     "First copies among the `able` that, with their copies, make up the share `rate`, and the first copy of each image."
-    n, first_copy = n_carriers(rate, source.n_train), source.first_copy
+    n = n_carriers(rate, source.n_train)
+    first_copy = source.first_copy
     free = able & source.markable
     training = np.flatnonzero(~source.test)
     _, firsts, counts = np.unique(source.labels[training], return_index=True, return_counts=True)
@@ -175,7 +176,8 @@ class ArraySource(Source):
 
     def _relabelled(self, name: str, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         "The array `name`, whose rows have the classes `old`, made to fit `new` if it depends on the class alone."
-        array, models = self.arrays[name], np.zeros(len(self.classes), int)
+        array = self.arrays[name]
+        models = np.zeros(len(self.classes), int)
         models[old] = np.arange(len(old))
         if np.array_equal(array[models[old]], array):
             return array[models[new]]
@@ -183,7 +185,8 @@ class ArraySource(Source):
         return array
 
     def _write(self, out: Path, images: np.ndarray, labels: np.ndarray) -> None:
-        arrays, start = dict(self.arrays), 0
+        arrays = dict(self.arrays)
+        start = 0
         used = {name for part in self.found.parts for name in (part.x_name, part.y_name)}
         for part in [part for part in self.found.parts if not part.test]:
             rows = slice(start, start := start + len(part.x))
@@ -202,7 +205,8 @@ class ArraySource(Source):
     def write_marked(self, out: Path, marks: Sequence[Mark], rate: float, secret: str) -> Written:
         with about(self.name):
             chosen, first_copy = _draw_carriers(self, ~self.test, rate, secret)
-        before, old = self.found.take(np.arange(self.n_train)), self.labels[: self.n_train]
+        before = self.found.take(np.arange(self.n_train))
+        old = self.labels[: self.n_train]
         images, labels = embed_marks(before, old, marks, chosen, secret)
         copies = np.flatnonzero(np.isin(first_copy, chosen))
         images[copies] = images[first_copy[copies]]
@@ -213,11 +217,14 @@ class ArraySource(Source):
         return Written(int((images[copies] != before[copies]).any((1, 2, 3)).sum()), int((labels != old).sum()))
 
     def write_changed(self, out: Path, changes: Mapping[int, np.ndarray]) -> Written:
-        keys, shared = _keys_of_changes(self, changes), SharedChanges(changes)
-        before, indices = self.found.take(np.arange(self.n_train)), list(keys)
+        keys = _keys_of_changes(self, changes)
+        shared = SharedChanges(changes)
+        before = self.found.take(np.arange(self.n_train))
+        indices = list(keys)
         chunks = [indices[i : i + 200] for i in range(0, len(indices), 200)]
         calls = [(before[chunk], shared, [keys[i] for i in chunk]) for chunk in chunks]
-        images, quality = before.copy(), {}
+        images = before.copy()
+        quality = {}
         changed = chain.from_iterable(in_parallel(_add_all, calls, "writing the release", processes=len(keys) > 5000))
         for i, image in zip(indices, changed, strict=True):
             images[i] = image
@@ -252,7 +259,8 @@ class FileSource(Source):
 
     def before_and_after(self, index: int, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         entry = self.catalog.entries[index]
-        original, shape = (self.catalog.root / entry.path).read_bytes(), (*entry.survey[:2], self.shape[2])
+        original = (self.catalog.root / entry.path).read_bytes()
+        shape = (*entry.survey[:2], self.shape[2])
         return read_image(original, shape), read_image(with_change(original, change), shape)
 
     def check_release(self, out: Path) -> None:
@@ -290,7 +298,8 @@ def open_source(source: str | Path, hints: Hints = NO_HINTS) -> Source:
 def describe(source: Source) -> list[str]:
     "Lines that say where the labels of `source` were found, what it holds, and what is left alone and why."
     sizes = np.bincount(source.labels[~source.test])
-    n_test, n_held = len(source.labels) - source.n_train, int(source.test.sum())
+    n_test = len(source.labels) - source.n_train
+    n_held = int(source.test.sum())
     facts = [
         ("labels", f"from {source.how}"),
         ("classes", f"{len(source.classes):,}: {some(source.classes, 12)}"),
