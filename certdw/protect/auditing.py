@@ -9,7 +9,7 @@ __all__ = ['PASSED', 'FAILED', 'OPEN', 'SPENT', 'MAX_DIFFERENT', 'MIN_CONFIRMED'
 import json
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -135,7 +135,8 @@ def _run(key: Key, transcript: Transcript, classifiers: Sequence[Classifier]) ->
 
 def _asking(key: Key, transcript: Transcript) -> Asking:
     "The owner's choices. No transcript can choose the noise of a bound key."
-    return Asking(**transcript.asking.model_dump() | ({"seed": None} if key.bound else {}))
+    asking = Asking(**transcript.asking.model_dump())
+    return replace(asking, seed=None) if key.bound else asking
 
 
 def _same(claimed: Any, computed: Any) -> bool:
