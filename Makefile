@@ -4,7 +4,7 @@ DATA ?= data
 # More arguments for pytest, such as ARGS=--times or ARGS="-k witness".
 ARGS ?=
 
-.PHONY: demo install dev test test-tools pytest test-lowest lint chapters book export hooks lab docs browser
+.PHONY: demo install dev test test-tools pytest test-lowest test-mlserver lint chapters book export hooks lab docs browser
 .PHONY: check-install figures demo-seeds witness-study twins-study
 
 demo: .venv/has-demo
@@ -39,7 +39,11 @@ dev: .venv/has-tools
 
 # KServe holds pandas back, so the tests' server has an environment of its own.
 .venv-kserve/installed: tests/servers/requirements.txt | .venv-kserve/bin/pip
-	.venv-kserve/bin/pip install --quiet --requirement $<
+	.venv-kserve/bin/pip install -qq --requirement $<
+	@touch $@
+
+.venv-mlserver/installed: tests/servers/requirements-mlserver.txt | .venv-mlserver/bin/pip
+	.venv-mlserver/bin/pip install -qq --requirement $<
 	@touch $@
 
 # The site's tests need Chromium: the one on PATH, Debian's for root, or else Playwright's own.
@@ -69,6 +73,9 @@ test-lowest: BIN := .venv-lowest/bin
 test-lowest: .venv-lowest/installed test-tools
 	@$(CHROMIUM)
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE)
+
+test-mlserver: dev .venv-mlserver/installed
+	CERTDW_TEST_MLSERVER="$(CURDIR)/.venv-mlserver/bin/python" $(BIN)/pytest tests/test_mlserver.py $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check .
