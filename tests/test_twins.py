@@ -6,14 +6,18 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pytest
+from book import ROOT
 from PIL import Image
 from scipy.stats import binom
 from toys import files_in, save_folder, save_npz, toy_data
 
+from certdw.analysis.twin_results import twins_headline
 from certdw.core.storage import InputError, load_archive, save_archive
 from certdw.datasets.data import Dataset, as_batch, load
+from certdw.experiments.summary import read_scores
 from certdw.method import twins
 from certdw.method.keys import KEY_FORMAT, KEY_VERSION, as_planned, commitment, completed, load_key
 from certdw.method.twin_plans import coins, twins_of
@@ -257,3 +261,10 @@ def test_refusals_leave_nothing(certdw, marked, flags, message):
 def test_witness_says_what_it_does_to_the_data(caplog):
     api.mark(save_npz("data.npz"), "release.npz", "key")
     assert load_key("key").scheme == "witness" and caplog.text.count("--scheme twins does neither") == 1
+
+
+def test_the_readme_and_the_chapter_have_the_current_results():
+    table = twins_headline(read_scores(ROOT / "results/twins.csv"))
+    assert table in (ROOT / "README.md").read_text(encoding="utf-8")
+    cells = nbformat.read(ROOT / "nbs/5_attacks/09_twin_results.ipynb", 4).cells
+    assert table in [output.data.get("text/markdown") for cell in cells for output in cell.get("outputs", [])]

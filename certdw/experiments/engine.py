@@ -26,8 +26,9 @@ from distributed.comm import get_address_host
 from filelock import Timeout
 from torch import nn
 
+from ..core.cluster import join
 from ..core.devices import as_worker, device_choice, n_net_workers
-from ..core.progress import in_turns, note, progress
+from ..core.progress import in_turns, progress
 from ..core.storage import InputError, brief, fingerprint
 from ..datasets.data import Dataset
 from .cache import Cache, Row, Weights, replace_table
@@ -130,13 +131,7 @@ def connect(scheduler: str | None = None, workers: int | None = None) -> Iterato
                 "scheduler_kwargs": {"dashboard": False},
             }
             scheduler = stack.enter_context(LocalCluster(n_workers=n_local_workers(workers), **local)).scheduler_address
-        try:
-            client = stack.enter_context(Client(scheduler, timeout=15, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise InputError(f"{scheduler}: no Dask scheduler answers there ({brief(error)})") from error
-        if not client.nthreads():
-            note(f"{scheduler}: waiting for a worker")
-        yield client
+        yield stack.enter_context(join(scheduler))
 
 # %% ../../nbs/internals/experiments/engine.ipynb #afe96fd8
 def missing_rows(job: Job, cache: Cache) -> list[str]:

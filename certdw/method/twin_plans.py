@@ -123,4 +123,5 @@ def twins_contents(plan: Twins) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def rebuild_twins(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Twins:
     "The plan that `twins_contents` took apart. Raises `InputError` if the parts do not fit."
-    return Twins(**header, **{name: arrays[name] for name in _ARRAYS})
+    parts: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
+    return Twins(**header, **parts)
