@@ -82,7 +82,16 @@ def test_every_library_that_the_package_imports_is_a_requirement():
             imported.add(node.module.partition(".")[0])
     declared = {canonicalize_name(name_of(requirement)) for requirement in requirements(["hub"])}
     # These come with a requirement, whose own interface is made of them. The last is in the extra `peers`.
-    brought = {"distributed", "nbformat", "nbclient", "huggingface_hub", "google", "art"}
+    brought = {
+        "distributed",
+        "nbformat",
+        "nbclient",
+        "jupyter_client",
+        "jupyter_core",
+        "huggingface_hub",
+        "google",
+        "art",
+    }
     providers = packages_distributions()
     for module in imported - sys.stdlib_module_names - brought - {"certdw"}:
         assert declared & set(map(canonicalize_name, providers.get(module, []))), module
@@ -113,6 +122,7 @@ sys.modules.update(dict.fromkeys({missing}))
 import certdw.cli, certdw.demo
 for command in [
     "mark mnist5k --out marked.npz --key owner.key --seed 0",
+    "mark mnist5k --out twins.npz --key twins.key --scheme twins --rate 0.1",
     "train marked.npz --out model.onnx --epochs 1",
     "verify model.onnx --key owner.key --report report.html",
 ]:

@@ -22,6 +22,8 @@ def gather(source: Path) -> None:
     shutil.copytree(ROOT / "site", source, ignore=shutil.ignore_patterns("node_modules", "package*", "contents.md"))
     for folder in ("docs", "figures"):
         shutil.copytree(ROOT / folder, source / folder)
+    for page in (source / "docs").glob("*.md"):  # the README is the site's first page
+        page.write_text(page.read_text(encoding="utf-8").replace("](../README.md", "](../index.md"), encoding="utf-8")
     for name in ("LICENSE", "CITATION.cff", "CONTRIBUTING.md"):
         shutil.copy(ROOT / name, source)
     for package, script in SCRIPTS.items():

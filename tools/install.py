@@ -25,7 +25,7 @@ PAIR = ("torch", "torchvision")  # A torchvision loads only beside the build of 
 NOT_FOR_DEMO = {
     "dask": ["dask", "distributed"],
     "ipykernel": ["ipykernel", "IPython"],
-    "papermill": ["papermill", "nbclient", "nbformat", "yaml"],
+    "papermill": ["papermill", "nbclient", "nbformat", "jupyter_client", "jupyter_core", "yaml"],
     "pyarrow": ["pyarrow"],
     "timm": ["timm", "huggingface_hub"],
 }
