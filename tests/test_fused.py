@@ -16,6 +16,7 @@ from toys import save_npz
 from certdw import bench
 from certdw.analysis.evasion import with_noise
 from certdw.analysis.recipe_studies import plan_causes
+from certdw.analysis.twin_thieves import LEARNERS
 from certdw.core.devices import use_device
 from certdw.core.randomness import draw
 from certdw.core.storage import InputError
@@ -213,3 +214,20 @@ def test_the_benchmark_reports_the_path_that_users_get(certdw, monkeypatch, sche
     assert "fused, float32" in picked and any("torch, float32" in line for line in lines)
     assert len(fused_nets) == 2 + 1 + 1 + 10  # to warm up, to be timed, and the two runs for scaling
     assert '"path": "fused"' in Path("bench.json").read_text()
+
+
+@pytest.mark.parametrize("learner", ["residual", "resnet18-tuned"])
+def test_single_convolutions_give_a_thiefs_net_the_gradients_of_torch(learner, monkeypatch):
+    torch.manual_seed(0)
+    net = LEARNERS[learner].make((32, 32, 3), 10).eval()
+    images = torch.rand(3, 3, 32, 32)
+    right = fused._scores_and_gradients(net, images)
+    calls = []
+    apply = fused._Chain.apply
+    monkeypatch.setattr(fused._Chain, "apply", lambda *arguments: calls.append(1) or apply(*arguments))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1)
+    with fused.with_winograd(net):
+        found = fused._scores_and_gradients(net, images)
+    assert len(calls) >= 4 or not fused._can_compile()
+    assert all((a - b).norm() <= 0.01 * a.norm() for a, b in zip(right, found, strict=True))
+    assert not any("forward" in vars(part) for part in net.modules())

@@ -117,7 +117,7 @@ def test_every_notebook_is_there_with_its_mathematics_and_without_its_directives
     notebooks = [*chapters(), *executed()]
     assert {site / path.relative_to(ROOT).with_suffix(".html") for path in notebooks} <= pages.keys()
     assert not [path.name for path, page in pages.items() if re.search(r"#\| *(export|hide|default_exp)", page["text"])]
-    theorems = pages[site / "nbs/2_method/05_theorems.html"]
+    theorems = pages[site / "nbs/2_method/04_theorems.html"]
     assert theorems["formulas"] > 50 and "import matplotlib" not in theorems["text"]  # that import is in a hidden cell
     assert "measured 0." in theorems["text"]
 
@@ -145,7 +145,7 @@ def test_search_works_offline(site, browser):
     page.locator(".search-button__button:visible").first.click()
     page.locator("input[name=q]:visible").fill("Clopper")
     page.keyboard.press("Enter")
-    expect(page.locator("#search-results a[href*='05_theorems']").first).to_be_visible(timeout=60_000)
+    expect(page.locator("#search-results a[href*='04_theorems']").first).to_be_visible(timeout=60_000)
 
 
 def test_the_interactive_page_has_the_numbers_of_the_package(site, browser):

@@ -34,8 +34,9 @@ from .reproduction import at_paper_sigmas, show_reproduction
 from ..core.plots import PALETTE, new_axes, save_figure
 from ..core.storage import require
 from ..experiments.results import Results
-from ..experiments.summary import rate, read_scores, summarise
+from ..experiments.summary import noises_of, rate, read_scores, summarise
 from ..method.gratings import LEVEL
+from ..method.noises import noise_kind
 
 # %% ../../nbs/internals/experiments/figures.ipynb #d12a9156
 def show_suspects(marked: pd.DataFrame, tau: float) -> Figure:
@@ -54,7 +55,7 @@ def show_region(marked: pd.DataFrame, tau: float, ax: Axes | None = None) -> Axe
     "The (R, W) pair of each watermarked model at one σ, over the certified region."
     sigma, n_draws, n_classes = marked.sigma.iloc[0], int(marked.n_draws.iloc[0]), len(marked.probes.iloc[0][0]["hits"])
     ax, sizes = new_axes("trigger size R", "watermark robustness W", ax), np.linspace(0, 1.1 * marked.r.max(), 200)
-    needed = regions.needed_wr(sizes, tau, sigma)
+    needed = noise_kind(noises_of(marked).iloc[0]).needed(sizes, tau, sigma)
     ax.fill_between(sizes, needed, 1, color="0.9", label="certified, plug-in")
     ax.fill_between(
         sizes, regions.needed_estimate(needed, n_draws, n_classes), 1, color="0.78", label="certified, finite M"

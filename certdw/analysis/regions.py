@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.special import ndtr, ndtri
 
 from ..experiments.profiles import Setting
 from ..experiments.published import Claim
@@ -27,12 +26,13 @@ from certdw.experiments.results import (
     style_of,
 )
 from ..experiments.studies import Measurement, Point, Subject, models_of
+from ..method.noises import noise_kind
 from ..method.theorems import wr_lower_bound
 
 # %% ../../nbs/4_results/09_regions.ipynb #10ec75e0
 def needed_wr(sizes: np.ndarray, tau: float, sigma: float) -> np.ndarray:
     "The W above which a trigger of each of `sizes` is certified."
-    return ndtr(sizes / sigma + ndtri(tau))
+    return noise_kind("gaussian").needed(sizes, tau, sigma)
 
 
 def needed_estimate(needed: np.ndarray, n_draws: int, n_classes: int, delta: float = 0.001) -> np.ndarray:

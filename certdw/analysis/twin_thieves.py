@@ -25,6 +25,7 @@ from ..datasets.data import Dataset, as_batch
 from ..datasets.images import to_bytes
 from ..method.twin_marks import resized
 from ..nets.classifiers import Classifier, from_torch, predict
+from ..nets.fused import with_winograd
 from ..nets.models import Centre, Normalise, build
 from ..nets.training import Loss, Recipe, cross_entropy, fit
 
@@ -121,7 +122,8 @@ def learn(learner: Learner, data: Dataset, loss: Loss = cross_entropy) -> nn.Mod
     def cropped_loss(model: nn.Module, batch: Tensor, labels: Tensor) -> Tensor:
         return loss(model, random_crops(batch, learner.side) if learner.side else batch, labels)
 
-    return fit(net, data.x_train, data.y_train, learner.recipe, loss=cropped_loss)
+    with with_winograd(net):
+        return fit(net, data.x_train, data.y_train, learner.recipe, loss=cropped_loss)
 
 # %% ../../nbs/5_attacks/08_twin_thieves.ipynb #bc2e03a0
 Tactic = Callable[[Learner, Dataset, Dataset, np.random.Generator], nn.Module]

@@ -35,12 +35,15 @@ def calibrate(
     image_column: ImageColumn = None,
     label_column: LabelColumn = None,
     split_column: SplitColumn = None,
+    noise: Annotated[
+        str, Option(help="The smoothing noise: gaussian, which certifies an l2 radius, or uniform, an l1 radius.")
+    ] = "gaussian",
 ) -> None:
     "Train benign models on the original DATA, and add their scores to the key. A twins or witness key needs none."
     from certdw.method.calibration import resolves
     from certdw.protect import api
 
-    options = given(n_draws=draws, kappa=kappa, alpha=alpha, architecture=architecture, epochs=epochs)
+    options = given(n_draws=draws, kappa=kappa, alpha=alpha, architecture=architecture, epochs=epochs, noise=noise)
     reading = hints(layout, table, image_column, label_column, split_column)
     made = api.calibrate(data, key, sigma, models, reading, **options).calibration
     print(

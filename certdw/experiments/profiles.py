@@ -31,6 +31,7 @@ import certdw
 from ..core.storage import InputError, brief, require
 from ..datasets.data import NAMED
 from ..method.calibration import threshold_rank
+from ..method.noises import NOISE_KINDS
 from ..method.watermarking import SCHEMES
 from ..nets.models import ARCHITECTURES
 from ..nets.training import Recipe
@@ -70,6 +71,7 @@ class Setting(BaseModel):
     kappa: Annotated[float, Field(ge=0, lt=1)] = 0.2
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
     channel: Literal["clipped", "unclipped"] = "unclipped"
+    noise: str = "gaussian"
     target: Annotated[int, Field(ge=0)] = 1
     rate: Share = 0.1
     hardened_rate: Share = 0.03
@@ -168,8 +170,9 @@ def _setting(dataset: str, values: dict[str, Any], where: str) -> Setting:
         raise InputError(f"{where}: {key} = {values.get(key, '')}: {cause}") from error
     require(setting.copies or setting.copies_augmented == "after", f"{where}: copies_augmented needs copies = NUMBER")
     nets = setting.recipe.architecture, *setting.architectures
-    for word, known in [*((net, ARCHITECTURES) for net in nets), *((s, SCHEMES) for s in setting.schemes)]:
-        require(word in known, f"{where}: unknown name {word!r}; {suggest(word, known)}")  # type: ignore[operator,arg-type]
+    for words, known in [(nets, [*ARCHITECTURES]), (setting.schemes, [*SCHEMES]), ([setting.noise], [*NOISE_KINDS])]:
+        for word in words:
+            require(word in known, f"{where}: unknown name {word!r}; {suggest(word, known)}")
     return setting
 
 

@@ -24,8 +24,8 @@ from .published import WATERMARKS
 from ..method.benign import samples_for
 from ..method.forms import Form, for_wsr, in_form, with_copies
 from ..method.keys import Key
+from ..method.noises import noise_kind
 from certdw.method.smoothing import (
-    Gaussian,
     principal_probability,
     stability,
     through,
@@ -170,9 +170,8 @@ class Subject:
         n_answers = self.data.n_classes + 1
         n_draws = n_draws or self.setting.draws
         seed = self.seed(purpose)
-        votes = vote_counts(
-            classifier, as_batch(images), Gaussian(sigma), n_answers, n_draws, seed, shared, portable=False
-        )
+        noise = noise_kind(self.setting.noise).fresh(sigma)
+        votes = vote_counts(classifier, as_batch(images), noise, n_answers, n_draws, seed, shared, portable=False)
         return votes[:, :-1]
 
     def triggered_votes(
@@ -181,7 +180,7 @@ class Subject:
         "The size of the owner's trigger on `samples`, and the votes on their triggered copies."
         triggered = self.watermark.trigger(samples)
         votes = self.votes(classifier, triggered, sigma, f"{self.owner.scheme} {float(sigma)}{purpose}", n_draws)
-        return round(trigger_size(samples, triggered), 6), votes
+        return round(trigger_size(samples, triggered, noise_kind(self.setting.noise).norm), 6), votes
 
     def probe(
         self, classifier: Classifier, samples: np.ndarray, sigma: float, n_draws: int = 0, purpose: str = ""
@@ -193,10 +192,16 @@ class Subject:
 
 # %% ../../nbs/internals/experiments/scoring.ipynb #0a1c0554
 def noisy_share(
-    classifier: Classifier, images: np.ndarray, wanted: Any, sigma: float, rng: np.random.Generator
+    classifier: Classifier,
+    images: np.ndarray,
+    wanted: Any,
+    sigma: float,
+    rng: np.random.Generator,
+    noise: str = "gaussian",
 ) -> float:
-    "The share of `images` that get the `wanted` label, each under one draw of Gaussian noise."
-    labels = predict(lambda x: classifier(x + sigma * rng.standard_normal(x.shape, np.float32) if sigma else x), images)
+    "The share of `images` that get the `wanted` label, each under one draw of the `noise` with deviation `sigma`."
+    standard = noise_kind(noise).standard
+    labels = predict(lambda x: classifier(x + sigma * standard(rng, x.shape) if sigma else x), images)
     return round(float((labels == wanted).mean()), 6)
 
 # %% ../../nbs/internals/experiments/scoring.ipynb #e9b2b750
@@ -221,7 +226,7 @@ def _wsr(subject: Subject, classifier: Classifier, sigma: float) -> float:
     images, labels = _tested_images(subject)
     mark = subject.watermark
     others = for_wsr(mark, images[labels != mark.target])
-    return noisy_share(classifier, others, mark.target, sigma, subject.rng(f"wsr {sigma}"))
+    return noisy_share(classifier, others, mark.target, sigma, subject.rng(f"wsr {sigma}"), subject.setting.noise)
 
 
 def _probed(subject: Subject, classifier: Classifier, samples: np.ndarray, sigma: float) -> Point:
@@ -230,6 +235,11 @@ def _probed(subject: Subject, classifier: Classifier, samples: np.ndarray, sigma
     target = subject.watermark.target
     found = {"scheme": subject.owner.scheme, "target": target, "r": size, "wr": watermark_robustness(votes, target)}
     return found | {"hits": votes[:, target].tolist(), "least": votes.min(0).tolist()}
+
+
+def _other_noise(noise: str) -> dict[str, str]:
+    "What a row and its identity say of the noise. Gaussian noise goes unsaid, as it does in the stored tables."
+    return {} if noise == "gaussian" else {"noise": noise}
 
 
 def reference_scores(subject: Subject, sigmas: Sequence[float], owners: Sequence[Model]) -> list[Point]:
@@ -263,7 +273,7 @@ def reference_scores(subject: Subject, sigmas: Sequence[float], owners: Sequence
         row["stability"] = stability(clean, own["target"]) if own else None
         row |= {"wsr": wsr, "noisy_wsr": _wsr(tests[0], classifier, sigma) if tests else None}
         row |= {"n_draws": setting.draws, "channel": setting.channel, "architecture": model.recipe.architecture}
-        row |= {"model": model.name, "precision": precision}
+        row |= {"model": model.name, "precision": precision} | _other_noise(setting.noise)
         rows.append(
             row | {"clean_total": clean.sum(0).tolist(), "clean_least": clean.min(0).tolist(), "probes": probes}
         )
@@ -281,6 +291,7 @@ class PaperJob:
     channel: str
     n_test: int
     probes: tuple[Model, ...] = ()
+    noise: str = "gaussian"
 
     @property
     def name(self) -> str:
@@ -289,6 +300,7 @@ class PaperJob:
     @property
     def row_ids(self) -> list[str]:
         how = [self.name, self.dataset, self.n_draws, self.channel, self.n_test, [probe.name for probe in self.probes]]
+        how += _other_noise(self.noise).values()
         return [fingerprint([how, float(sigma)])[:16] for sigma in self.sigmas]
 
     def train(self, data: Dataset) -> nn.Module:
@@ -298,7 +310,7 @@ class PaperJob:
         return self.model.blank(data)
 
     def score(self, data: Dataset, model: nn.Module, row_ids: list[str]) -> list[Row]:
-        how: Point = {"draws": self.n_draws, "channel": self.channel, "test_images": self.n_test}
+        how: Point = {"draws": self.n_draws, "channel": self.channel, "test_images": self.n_test, "noise": self.noise}
         setting = Setting(dataset=self.dataset, sigmas=self.sigmas, recipe=self.model.recipe, **how)
         wanted = [(row_id, sigma) for row_id, sigma in zip(self.row_ids, self.sigmas, strict=True) if row_id in row_ids]
         subject = Subject(self.model, self.model, setting, data, model)
@@ -333,7 +345,14 @@ def plan(setting: Setting, data: str) -> list[PaperJob]:
 
     def job(model: Model, *probes: Model) -> PaperJob:
         return PaperJob(
-            model, setting.dataset, setting.sigmas, setting.draws, setting.channel, setting.test_images, probes
+            model,
+            setting.dataset,
+            setting.sigmas,
+            setting.draws,
+            setting.channel,
+            setting.test_images,
+            probes,
+            setting.noise,
         )
 
     marked = [[_watermarked(base, setting, scheme, i) for i in range(n)] for scheme in setting.schemes]

@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 from torch import nn
 
-from ..core.storage import fingerprint
+from ..core.storage import fingerprint, require
 from ..datasets.data import Dataset
 from .cache import Row, seal
 from .grid import Grid
@@ -101,7 +101,10 @@ class Study:
 
     def settings(self) -> list[Setting]:
         own = replace(self.grid, profile=study_profile(self.grid.profile, self.name, self.grid.settings))
-        return own.chosen(self.datasets.split())
+        settings = own.chosen(self.datasets.split())
+        gaussian = all(setting.noise == "gaussian" for setting in [*settings, *self.grid.chosen()])
+        require(gaussian, f"the studies are for Gaussian noise, and the profile {own.profile} has another")
+        return settings
 
     def describe(self) -> str:
         "How the study's settings stand to the paper's."

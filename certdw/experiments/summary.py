@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['COLUMNS', 'SUMMARY_VERSION', 'as_frame', 'read_scores', 'clopper_pearson', 'rate', 'mean', 'as_range', 'as_interval',
-           'judged_by_estimate', 'judged', 'summarise', 'readable', 'learnt']
+           'noises_of', 'judged_by_estimate', 'judged', 'summarise', 'readable', 'learnt']
 
 # %% ../../nbs/internals/experiments/summary.ipynb #b9db9495
 import json
@@ -19,13 +19,15 @@ from scipy.special import betaincinv, stdtrit
 from ..core.storage import require
 from .cache import Row, read_rows
 from ..method.calibration import threshold, threshold_v
-from ..method.theorems import certified_radius, wr_lower_bound
+from ..method.noises import noise_kind
+from ..method.theorems import wr_lower_bound
 
 # %% ../../nbs/internals/experiments/summary.ipynb #d6129ade
 _TEXT = (
     "dataset",
     "scheme",
     "channel",
+    "noise",
     "architecture",
     "precision",
     "model",
@@ -89,10 +91,16 @@ def as_interval(cell: Any, name: str = "x", digits: int = 0) -> str:
     return "" if np.isnan(cell[name]) else f"{cell[name]:.{digits}f} {as_range(cell, name, digits)}"
 
 # %% ../../nbs/internals/experiments/summary.ipynb #0d954419
+def noises_of(rows: pd.DataFrame) -> pd.Series:
+    "Return the name of the smoothing noise of each of `rows`. A row that names none had Gaussian noise."
+    return rows.get("noise", pd.Series("gaussian", rows.index)).fillna("gaussian")
+
+
 def _within_radius(points: pd.DataFrame, robustness: Iterable[float]) -> np.ndarray:
     "Whether each point's trigger is within the radius that its `robustness` certifies."
-    cases = zip(robustness, points.tau, points.sigma, strict=True)
-    return np.array([certified_radius(*case) for case in cases]) > points.r
+    kinds = map(noise_kind, noises_of(points))
+    cases = zip(kinds, robustness, points.tau, points.sigma, strict=True)
+    return np.array([kind.radius(wr, tau, sigma) for kind, wr, tau, sigma in cases]) > points.r
 
 
 def judged_by_estimate(points: pd.DataFrame, tau: Any) -> pd.DataFrame:
@@ -154,6 +162,7 @@ def summarise(scores: pd.DataFrame, kappa: float = 0.2, alpha: float = 0.05) -> 
             for method in ["certdw"] if plain else taus:
                 row = {"dataset": dataset, "scheme": scheme, "method": method, "sigma": sigma, "tau": taus[method]}
                 row |= {"n_models": len(models), "n_benign": len(benign)}
+                row |= {"noise": noises_of(cell).iloc[0]} if "noise" in cell else {}
                 row |= {key: value for name in _MEANS for key, value in mean(name, models[name]).items()}
                 caught = _verified(models, scheme, taus[method]) | _certified(models, taus[method])
                 rows.append(row | caught | _accused(independent, scheme, taus[method]))

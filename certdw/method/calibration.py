@@ -74,7 +74,7 @@ def threshold_v(independent_pp: Scores, fpr: float = 0.05) -> float:
 # %% ../../nbs/2_method/03_calibration.ipynb #131a4677
 @dataclass(frozen=True)
 class Calibration:
-    "The principal probabilities of the benign models, at one σ."
+    "The principal probabilities of the benign models, at one σ of one kind of `noise`."
 
     pp: tuple[float, ...] = field(repr=False)
     sigma: float
@@ -82,6 +82,7 @@ class Calibration:
     kappa: float = 0.2
     alpha: float = 0.05
     n_sigmas: int = 1
+    noise: str = "gaussian"
 
     def __post_init__(self) -> None:
         require(0 < self.sigma < math.inf, f"sigma must be a number above 0, not {self.sigma}")

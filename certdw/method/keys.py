@@ -212,7 +212,8 @@ def commitment(key: Key) -> str:
     return fingerprint(header, *(arrays[name] for name in sorted(arrays)))
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #dba902c4
-KEY_FORMAT, KEY_VERSION = "certdw key", 2
+KEY_FORMAT = "certdw key"
+KEY_VERSION = 3
 _BINDING = ("planned", "challenge", "release_sha256", "planned_with")
 
 
@@ -224,7 +225,12 @@ def save_key(key: Key, path: str | Path, overwrite: bool = False) -> None:
         header["binding"] = {name: getattr(key, name) for name in _BINDING}
     elif key.first_draws and not key._has_targets_of(key.secret):
         note(f"{path}: the key was edited after its draws, so its targets will count as chosen by hand")
-    save_archive(path, KEY_FORMAT, KEY_VERSION if key.bound else 1, header, arrays, overwrite)
+    version = 2 if key.bound else 1
+    if key.calibration and key.calibration.noise != "gaussian":
+        version = 3
+    elif key.calibration:
+        del header["calibration"]["noise"]
+    save_archive(path, KEY_FORMAT, version, header, arrays, overwrite)
 
 
 def _from_contents(header: dict[str, Any], arrays: Arrays) -> Key:

@@ -44,9 +44,14 @@ class Watermark:
         return to_bytes(self.trigger(images) + 255 * deviation * rng.standard_normal(images.shape, np.float32))
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #30aecb98
-def trigger_size(images: np.ndarray, triggered: np.ndarray) -> float:
-    "R: the largest ℓ2 distance between an image and its triggered copy, with pixels in [0, 1]."
-    return float(np.linalg.norm((triggered.astype(float) - images).reshape(len(images), -1), axis=1).max() / 255)
+def trigger_size(images: np.ndarray, triggered: np.ndarray, norm: int = 2) -> float:
+    """Measure R, the size of a trigger.
+
+    Takes N×H×W×C bytes and their `triggered` copies. Returns the largest distance between an image and its copy, with
+    pixels in [0, 1], in the ℓp norm whose p is `norm`.
+    """
+    changes = (triggered.astype(float) - images).reshape(len(images), -1)
+    return float(np.linalg.norm(changes, norm, axis=1).max() / 255)
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #11ab3095
 def _additive(direction: np.ndarray, budget: float) -> Watermark:

@@ -68,7 +68,7 @@ def mark(
     psnr: float | None = None,
     guide: str = "auto",
     scheduler: str | None = None,
-    **options: Any,
+    bound: bool = True,
 ) -> str:
     """Write a marked release of a data set, and the key that verifies it.
 
@@ -89,7 +89,7 @@ def mark(
         psnr: For `twins`, the least peak signal-to-noise ratio of a change, from 30 to 50 dB. It is 37 by default.
         guide: For `twins`, the net that shapes the changes: `pretrained`, `own`, or `auto` to go by the images' size.
         scheduler: For `twins`, the address of a Dask cluster that makes the changes.
-        options: Any other field of `marking.Options`.
+        bound: Tie the draws to the rest of the key. `False` makes a key of version 1, to repeat an experiment.
 
     Returns:
         The commitment, to be published with the release.
@@ -97,8 +97,8 @@ def mark(
     Raises:
         InputError: If the data, an option or a place will not do. No release is left behind.
     """
-    options |= {"scheme": scheme, "rate": rate, "seed": seed, "level": level, "strength": strength, "budget": budget}
-    options |= {"psnr": psnr, "guide": guide, "scheduler": scheduler}
+    options: dict[str, Any] = {"scheme": scheme, "rate": rate, "seed": seed, "level": level, "strength": strength}
+    options |= {"budget": budget, "psnr": psnr, "guide": guide, "scheduler": scheduler, "bound": bound}
     source, chosen = prepare(data, out, key, hints, channel=channel, plan=plan, challenge=challenge, **options)
     announce(source, chosen)
     return commitment(publish(source, out, key, chosen).key)
@@ -132,12 +132,39 @@ def _test_part(data: Where, key: Key, hints: Hints) -> tuple[np.ndarray, np.ndar
 
 
 def calibrate(
-    data: Where, key: Where, sigma: float | None = None, n_models: int = 30, hints: Hints = NO_HINTS, **options: Any
+    data: Where,
+    key: Where,
+    sigma: float | None = None,
+    n_models: int = 30,
+    hints: Hints = NO_HINTS,
+    *,
+    n_draws: int = 1024,
+    kappa: float = 0.2,
+    alpha: float = 0.05,
+    architecture: str = "strided-bn",
+    epochs: int | None = None,
+    noise: str = "gaussian",
 ) -> Key:
-    """Train `n_models` benign models on the original `data`, and add their scores under noise `sigma` to the `key`.
+    """Train benign models, and add their scores to a key of one of the paper's schemes.
 
-    Give the `hints` that `mark` was given; `options` are those of `benign.calibrated`. Returns the key. Raises
-    `InputError` if `data` is not what the key was made from.
+    Args:
+        data: The original data that was marked, and not the release.
+        key: The key's file. Its calibration is replaced. A twins or witness key needs none, and is left as it is.
+        sigma: The noise's standard deviation, with pixels in [0, 1]. By default it is picked from the benign models.
+        n_models: J, the number of benign models. Below 23, every verdict is inconclusive at the default settings.
+        hints: The hints that `mark` was given.
+        n_draws: M, the number of noisy copies of each image.
+        kappa: The share of the highest scores that is set aside as outliers.
+        alpha: The calibration parameter α₀. It is not the rate of false positives.
+        architecture: The benign models' net, a name in `certdw.nets.models.ARCHITECTURES`.
+        epochs: How long they train; 10 by default.
+        noise: `gaussian`, which certifies a radius in ℓ2, or `uniform`, which certifies one in ℓ1.
+
+    Returns:
+        The key, as it is now stored.
+
+    Raises:
+        InputError: If `data` is not what the key was made from, or a setting is out of range.
     """
     require(sigma is None or 0 < sigma < np.inf, f"sigma must be a number above 0, not {sigma}")
     loaded = load_key(key)
@@ -146,7 +173,7 @@ def calibrate(
         return loaded
     from certdw.method.benign import calibrated
 
-    made = calibrated(loaded, *test_part, sigma, n_models, **options)
+    made = calibrated(loaded, *test_part, sigma, n_models, n_draws, kappa, alpha, architecture, epochs, noise)
     require(commitment(load_key(key)) == commitment(made), f"{key}: was replaced during the calibration")
     save_key(made, Path(key).resolve(), overwrite=True)
     if loaded.calibration:
@@ -163,11 +190,48 @@ def check_output(path: Where, *inputs: Where) -> None:
         require(not path.resolve().is_relative_to(Path(given).resolve()), f"{path}: would change the input {given}")
 
 
-def train(data: Where, out: Where, seed: int = 0, hints: Hints = NO_HINTS, **recipe: Any) -> float:
-    """Train a model on `data`, read with `hints`, and save it to `out` as ONNX or `.pt2`.
+def train(
+    data: Where,
+    out: Where,
+    seed: int = 0,
+    hints: Hints = NO_HINTS,
+    *,
+    architecture: str | None = None,
+    epochs: int | None = None,
+    learning_rate: float | None = None,
+    schedule: str | None = None,
+    batch_size: int | None = None,
+    crop: int | None = None,
+    flip: bool | None = None,
+    rotate: float | None = None,
+    precision: str | None = None,
+) -> float:
+    """Train a classifier with Adam, as a thief or an honest user would. What is not given is chosen to suit the data.
 
-    `recipe` changes fields of `training.Recipe`. Returns the test accuracy. Raises `InputError` for bad input.
+    Args:
+        data: A release, or any data that `mark` reads.
+        out: The model to write: ONNX, or an exported program if the name ends in `.pt2`.
+        seed: Decides the initial weights, the order of the images and the augmentation.
+        hints: The layout, tables and columns to read, where `data` can be read in two ways.
+        architecture: A name in `certdw.nets.models.ARCHITECTURES`. `resnet18` fine-tunes a pretrained net.
+        epochs: The number of passes over the training images.
+        learning_rate: The highest learning rate.
+        schedule: `one-cycle`, where the rate rises and falls, or `constant`.
+        batch_size: The number of images in a step.
+        crop: The largest random shift, in pixels.
+        flip: Whether to mirror images at random.
+        rotate: The largest random turn, in degrees.
+        precision: `float32`, `bfloat16`, or `auto` for the fastest on this machine.
+
+    Returns:
+        The accuracy on the test images, from 0 to 1.
+
+    Raises:
+        InputError: If the data cannot be read, or `out` would overwrite a key or an input.
     """
+    given: dict[str, Any] = {"architecture": architecture, "epochs": epochs, "learning_rate": learning_rate}
+    given |= {"schedule": schedule, "batch_size": batch_size, "crop": crop, "flip": flip, "rotate": rotate}
+    recipe = {name: value for name, value in (given | {"precision": precision}).items() if value is not None}
     check_output(out, data)
     require(0 <= seed < 2**63, f"the seed must be 0 or more and below 2**63, not {seed}")
     dataset = load(data, hints)

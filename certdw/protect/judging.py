@@ -173,6 +173,12 @@ def _rank(result: Result) -> tuple[int, float]:
     return [TRAINED_ON, NOT_SHOWN, INCONCLUSIVE].index(result.verdict), getattr(result, "p_value", -result.radius)
 
 
+def _even_length(key: Key, norm: int) -> float:
+    "The length of a shift that adds 1 to every value of a query."
+    n_values = math.prod(key.queries.shape[1:])
+    return math.sqrt(n_values) if norm == 2 else n_values ** (1 / norm)
+
+
 def best_result(key: Key, candidates: Sequence[Candidate], asking: Asking, n_earlier: int = 0) -> Result:
     "Test `candidates` exactly as they are given, and return the best result, with how it was obtained."
     results = [_tested(key, candidate, asking, len(candidates)) for candidate in candidates]
@@ -184,7 +190,7 @@ def best_result(key: Key, candidates: Sequence[Candidate], asking: Asking, n_ear
         digest=key.digest if key.bound else None,
         challenge=key.challenge,
         release_sha256=key.release_sha256,
-        radius_grey_levels=255 * best.radius / math.sqrt(math.prod(key.queries.shape[1:])),
+        radius_grey_levels=255 * best.radius / _even_length(key, best.norm),
         seed=asking.seed,
         n_candidates=len(candidates),
     )

@@ -35,7 +35,8 @@ def as_text(result: Result) -> str:
     }
     if isinstance(result, PaperResult) and result.wr is not None:
         rows["statistics"] = (
-            f"σ = {result.sigma}, S = {result.stability:.3f}, ρ = {result.rho:.3f}, W ≥ {result.wr_lower:.3f}"
+            f"σ = {result.sigma} ({result.noise}), S = {result.stability:.3f}, "
+            f"ρ = {result.rho:.3f}, W ≥ {result.wr_lower:.3f}"
         )
         rows["plug-in"] = f"{'' if result.plug_in_certified else 'not '}certified, radius {result.plug_in_radius:.3f}"
     lines = [*rows.items(), *(("warning", warning) for warning in result.warnings)]

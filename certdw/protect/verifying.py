@@ -7,7 +7,7 @@ __all__ = ['Where', 'verify', 'reopen']
 
 # %% ../../nbs/internals/protect/verifying.ipynb #81dcceb7
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -67,7 +67,17 @@ def verify(
     output: str | None = None,
     input_name: str | None = None,
     datatype: str | None = None,
-    **preprocessing: Any,
+    *,
+    range: Sequence[float] | None = None,
+    mean: Sequence[float] | None = None,
+    std: Sequence[float] | None = None,
+    layout: str | None = None,
+    size: Sequence[int] | None = None,
+    channels: int | None = None,
+    batch_size: int | None = None,
+    order: str | None = None,
+    crop: float | None = None,
+    interpolation: str | None = None,
 ) -> "Result":
     """Decide whether `suspect` was trained on the release of `key`.
 
@@ -86,11 +96,25 @@ def verify(
         search: whether to try other preprocessing than what is given or declared.
         output: the name or position of the output that holds the answer, perhaps with `:KIND`. See `readings`.
         input_name, datatype: a server's input, where it does not declare it.
-        preprocessing: fields of `Preprocessing`. What is given is not searched for.
+        range: the pixel values of black and white that the suspect wants, such as (0, 255). Neither this nor any of
+            the settings below is searched for once it is given.
+        mean, std: what is then taken from each channel, and what the rest is divided by, in the order that is sent.
+        layout: the order of the axes, such as `nchw` or `nhwc`.
+        size: the height and width to which images are resized.
+        channels: 1 for grey input, or 3 for colour.
+        batch_size: the number of images in a call.
+        order: the channel order, `rgb` or `bgr`.
+        crop: the central share of each side that is kept, such as 0.875.
+        interpolation: the filter for resizing, such as `bilinear` or `bicubic`.
 
-    Returns the result of the key's test. Raises `InputError` for bad input, an unusable suspect or a spent budget.
+    Returns:
+        The result of the key's test, with its `verdict`, and its `p_value` or its threshold.
+
+    Raises:
+        InputError: For bad input, an unusable suspect or a spent budget.
     """
-    loaded, where = (key, "the key") if isinstance(key, Key) else (load_key(key), key)
+    loaded = key if isinstance(key, Key) else load_key(key)
+    where = "the key" if isinstance(key, Key) else key
     require(seed is None or 0 <= seed < 2**63, f"the seed must be 0 or more and below 2**63, not {seed}")
     require(0 < timeout < np.inf and retries >= 0, "the timeout must be above 0, and the retries 0 or more")
     from certdw.protect.candidates import as_begun, find_candidates
@@ -100,6 +124,9 @@ def verify(
 
     asking = Asking(certify, n_draws, seed, labels_only)
     check_key(loaded, where, asking, commitment, transcript)
+    preprocessing: dict[str, Any] = {"range": range, "mean": mean, "std": std, "layout": layout, "size": size}
+    preprocessing |= {"channels": channels, "batch_size": batch_size, "order": order, "crop": crop}
+    preprocessing |= {"interpolation": interpolation}
     flags = {name: value for name, value in preprocessing.items() if value is not None}
     Preprocessing(**flags)  # refuses a bad flag before the suspect is opened
     reached = {name: value for name, value in {"input_name": input_name, "datatype": datatype}.items() if value}

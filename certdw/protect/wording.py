@@ -56,8 +56,8 @@ def probability_in_words(p_value: float) -> str:
 
 
 def radius_in_words(result: Result) -> str:
-    "Take a result, and return its radius as text: in ℓ2, and in grey levels where the size of a query is known."
-    words = f"{_rounded_down(result.radius, 3)} in ℓ2"
+    "Take a result, and return its radius as text: in its norm, and in grey levels where the size of a query is known."
+    words = f"{_rounded_down(result.radius, 3)} in ℓ{result.norm}"
     if not result.radius_grey_levels:
         return words
     return f"{words} ({_rounded_down(result.radius_grey_levels, 2)} of 255 grey levels on every pixel)"
@@ -145,7 +145,7 @@ def _paper_evidence(result: PaperResult) -> str:
 
 
 def _paper_certificate(result: PaperResult) -> str:
-    size = f" The trigger's own size is {result.trigger_size:.3f}." if result.trigger_size else ""
+    size = f" The trigger's own size is {result.trigger_size:.3f} in ℓ{result.norm}." if result.trigger_size else ""
     if not result.certified:
         return f"Not certified: the radius {result.radius:.3f} does not cover the removal of the trigger.{size}"
     repeat = f"only up to {_rounded_down(result.repeat_radius, 3)}" if result.repeat_radius else "at no radius"
