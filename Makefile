@@ -4,7 +4,7 @@ DATA ?= data
 # More arguments for pytest, such as ARGS=--times or ARGS="-k witness".
 ARGS ?=
 
-.PHONY: demo install dev test test-tools pytest test-lowest test-mlserver lint chapters book export hooks lab docs browser
+.PHONY: demo install dev test test-tools pytest test-lowest test-mlserver lint chapters book export hooks lab docs preview browser quarto
 .PHONY: check-install figures demo-seeds witness-study twins-study
 
 demo: .venv/has-demo
@@ -52,8 +52,8 @@ CHROMIUM = command -v chromium > /dev/null || { test "$$(id -u)" = 0 && apt-get 
 browser: dev
 	@$(CHROMIUM)
 
-site/node_modules/.package-lock.json: site/package-lock.json
-	npm ci --prefix site --silent --no-audit --no-fund
+quarto: dev
+	@$(BIN)/python tools/install_quarto.py
 
 # Testing. The test files and the chapters are one queue, with a worker on each core, and lint runs beside them.
 
@@ -63,7 +63,7 @@ QUEUE = --numprocesses logical --maxprocesses 4 --dist loadgroup $(ARGS)
 test: dev test-tools browser
 	@$(MAKE) --no-print-directory --jobs 2 --keep-going lint pytest
 
-test-tools: .venv-kserve/installed site/node_modules/.package-lock.json
+test-tools: .venv-kserve/installed quarto
 
 pytest: dev test-tools
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE)
@@ -72,6 +72,7 @@ pytest: dev test-tools
 test-lowest: BIN := .venv-lowest/bin
 test-lowest: .venv-lowest/installed test-tools
 	@$(CHROMIUM)
+	@$(BIN)/python tools/install_quarto.py
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE)
 
 test-mlserver: dev .venv-mlserver/installed
@@ -79,7 +80,7 @@ test-mlserver: dev .venv-mlserver/installed
 
 lint: dev
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check nbs site tests tools
+	$(BIN)/ruff format --check nbs tests tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/python tools/check_export.py
@@ -102,8 +103,14 @@ book: export
 hooks: dev
 	$(BIN)/pre-commit install
 
-docs: dev site/node_modules/.package-lock.json
-	$(BIN)/python tools/build_site.py _site
+# nbdev keeps processed pages in _proc/, and does not notice when the scores or figures behind them change.
+# Its parallel rendering has Quarto read the whole project again for each page, which on 2 cores is the slower way.
+docs: quarto
+	rm -rf _proc
+	PATH="$(CURDIR)/$(BIN):$$PATH" nbdev-docs --n-workers 1
+
+preview: quarto
+	PATH="$(CURDIR)/$(BIN):$$PATH" nbdev-preview --n-workers 1
 
 lab: dev
 	$(BIN)/python tools/install.py lab

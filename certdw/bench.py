@@ -74,7 +74,9 @@ def plain_training(images: np.ndarray, labels: np.ndarray, epochs: int) -> nn.Mo
     from torchvision import datasets, transforms
 
     data = datasets.CIFAR10.__new__(datasets.CIFAR10)  # torchvision's own reader, on our arrays
-    data.data, data.targets, data.target_transform = images, labels.tolist(), None
+    data.data = images
+    data.targets = labels.tolist()
+    data.target_transform = None
     data.transform = transforms.Compose(
         [transforms.RandomCrop(32, 4), transforms.RandomHorizontalFlip(), transforms.ToTensor()]
     )
@@ -117,7 +119,8 @@ def _isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 
 # %% ../nbs/internals/experiments/bench.ipynb #a2edc9ba
 def _smoothing(how: str, n_images: int, n_draws: int) -> Measured:
-    net, images = plain_net().eval(), np.random.default_rng(0).random((n_images, 3, 32, 32), np.float32)
+    net = plain_net().eval()
+    images = np.random.default_rng(0).random((n_images, 3, 32, 32), np.float32)
 
     def work(images: np.ndarray, n_draws: int) -> object:
         if how == "baseline":
@@ -230,7 +233,7 @@ _QUICK = _Sizes(training_images=200, epochs=1, smoothed_images=2, draws=64, matr
 def _sized(images_a_second: float) -> _Sizes:
     "The work for a machine on which the baseline trains at this speed. It votes about twice as fast."
     most = _Sizes()
-    training_images = np.clip(round(8 * images_a_second / most.epochs, -2), 200, most.training_images)
+    training_images = np.clip(round(20 * images_a_second / most.epochs, -2), 200, most.training_images)
     smoothed_images = np.clip(round(8 * 2 * images_a_second / most.draws), 1, most.smoothed_images)
     return replace(most, training_images=int(training_images), smoothed_images=int(smoothed_images))
 

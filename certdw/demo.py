@@ -32,7 +32,11 @@ Results = dict[tuple[str, str], Result]
 
 
 def play(folder: Path, seed: int, bound: bool = True) -> Results:
-    "Mark, calibrate, train and verify in `folder`, and return the result of each of `CASES`."
+    """Play the two certified schemes on the digits.
+
+    Marks, calibrates, trains and verifies in `folder`, with every choice drawn from `seed`, and with keys that are
+    `bound` or not. Returns the result of each of `CASES`.
+    """
     for scheme in ("hardened", "witness"):
         write_marked(
             "mnist5k", folder / f"{scheme}.npz", folder / f"{scheme}.key", Options(scheme, seed=seed, bound=bound)
@@ -53,7 +57,11 @@ def _train(source: str | Path, out: Path, seed: int) -> float:
 
 
 def play_twins(folder: Path, seed: int) -> Results:
-    "Mark with twins, train and verify in `folder`, and return the results of the thief and of the honest model."
+    """Play the twins scheme on digits on photographs.
+
+    Marks, trains and verifies in `folder`, with every choice drawn from `seed`. Returns the results of the thief and of
+    the honest model.
+    """
     data = save_arrays(digits_on_photographs(1500), folder / "originals.npz")
     write_marked(data, folder / "twins.npz", folder / "twins.key", Options("twins", seed=seed))
     results: Results = {}
@@ -65,7 +73,11 @@ def play_twins(folder: Path, seed: int) -> Results:
 
 # %% ../nbs/1_start/03_demo.ipynb #39a8b733
 def draw_demo(results: Results) -> plt.Figure:
-    "The twins that each suspect prefers, if those were played; then τ with both suspects, and the witness votes."
+    """Draw the demo's figure.
+
+    Takes the `results` of `play`, with or without those of `play_twins`. Returns a figure of the twins that each
+    suspect prefers, of τ with both suspects, and of the witness votes.
+    """
     twins = {who: result for (_, who), result in results.items() if isinstance(result, TwinsResult)}
     figure = plt.figure(figsize=(12, 7.2 if twins else 3.6))
     rows = figure.subfigures(1 + bool(twins), squeeze=False)[:, 0]
@@ -84,7 +96,10 @@ def draw_demo(results: Results) -> plt.Figure:
 
 
 def describe(results: Results) -> str:
-    "A line for each result."
+    """Put the demo's `results` into words.
+
+    Returns a line for each, with its verdict, any radius and the reason.
+    """
     lines = []
     for (scheme, who), result in results.items():
         certified = f", certified to radius {result.radius:.2f}" if result.certified else ""
@@ -93,7 +108,10 @@ def describe(results: Results) -> str:
 
 
 def run_demo(out: str | Path = "demo", seed: int = 0) -> str:
-    "Play the demo, keep its figure and reports in `out`, and return what happened."
+    """Play the whole demo from `seed`, and keep its figure and reports in the folder `out`.
+
+    Returns what happened, as text. Raises `InputError` if `out` is a file or the seed is negative.
+    """
     out = Path(out)
     require(out.is_dir() or not out.exists(), f"{out}: not a folder")
     require(seed >= 0, f"the seed must be 0 or more, not {seed}")
@@ -108,8 +126,12 @@ def run_demo(out: str | Path = "demo", seed: int = 0) -> str:
 
 # %% ../nbs/1_start/03_demo.ipynb #629c5e0b
 def play_seeds(n_seeds: int = 20, table: str | Path = "results/demo-seeds.csv") -> None:
-    "Write the outcome of each case for the seeds 0 to `n_seeds` − 1."
-    rows, columns = [], "version verdict certified radius clean_accuracy sigma tau wr p_value".split()
+    """Play the certified schemes for the seeds 0 to `n_seeds` − 1.
+
+    Writes a row for each seed and case to the CSV file `table`, and returns nothing.
+    """
+    rows = []
+    columns = "version verdict certified radius clean_accuracy sigma tau wr p_value".split()
     for seed in progress(range(n_seeds), "seeds"):
         folder = Path(tempfile.mkdtemp())
         for (scheme, who), result in play(folder, seed, bound=False).items():

@@ -81,6 +81,22 @@ def test_a_chapter_inherits_nothing_from_the_one_before():
     assert len(printed) == 7
 
 
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (f"import certdw.method.keys, joblib\nassert not certdw.__file__.startswith({str(ROOT / 'certdw')!r})", None),
+        ("import fastcore", "ModuleNotFoundError"),
+        ("import pytest", "ModuleNotFoundError"),
+        ("open('beside.txt')", "FileNotFoundError"),
+    ],
+)
+def test_a_chapter_that_stands_alone_has_the_wheel_and_nothing_else(source, message):
+    Path("2_method").mkdir()
+    Path("2_method/beside.txt").touch()
+    error = run(notebook_of(source).rename("2_method/chapter.ipynb").resolve()).error
+    assert error is None if message is None else message in error
+
+
 def test_the_list_of_chapters_refuses_too_few_and_leaves_none_out(tmp_path):
     with pytest.raises(SystemExit, match="found 0 chapters"):
         chapters(tmp_path)

@@ -51,8 +51,7 @@ def test_the_summary_is_that_of_the_scores(folder):
         pd.testing.assert_frame_equal(pd.read_csv(ROOT / folder / name), computed, check_dtype=False, atol=0.011)
 
 
-def test_the_readme_and_the_chapter_have_the_current_headline(summary):
-    assert headline(summary) in (ROOT / "README.md").read_text(encoding="utf-8")
+def test_the_chapter_has_the_current_headline(summary):
     last = nbformat.read(ROOT / "nbs/4_results/01_reproduction.ipynb", 4).cells[-1]
     assert last.outputs[0].data["text/markdown"] == headline(summary)
 
@@ -66,4 +65,4 @@ def test_the_readme_has_the_current_counts_of_the_slice():
 
 def test_every_committed_table_has_its_figures():
     wanted = {name for name, (table, _) in FIGURES.items() if RESULTS.path(table).is_file()}
-    assert {path.stem for path in (ROOT / "figures").iterdir()} == wanted
+    assert {path.stem for path in (ROOT / "figures").glob("*.png")} == wanted

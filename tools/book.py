@@ -5,6 +5,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 FEWEST = 70
 FEWEST_EXECUTED = 20
+STANDALONE = ("1_start", "2_method", "3_beyond")  # the parts whose chapters run with the installed package alone
 
 
 def chapters(root: Path = ROOT) -> list[Path]:
@@ -26,3 +27,8 @@ def executed(root: Path = ROOT) -> list[Path]:
     if len(found) < FEWEST_EXECUTED:
         raise SystemExit(f"{root / 'results'}: found {len(found)} notebooks, and there are at least {FEWEST_EXECUTED}")
     return found
+
+
+def stands_alone(chapter: Path) -> bool:
+    """Whether a chapter must run outside the checkout. The demo's reads the committed results of its other seeds."""
+    return chapter.parent.name in STANDALONE and chapter.stem != "03_demo"

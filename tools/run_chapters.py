@@ -1,7 +1,9 @@
 """Run the chapters from top to bottom, each in a process of its own: run_chapters.py [--save] [PART_OF_A_PATH ...]
 
 Most chapters take less time than importing PyTorch does. So one process imports the heavy libraries, and each chapter
-runs in a fork of it. That process never imports certdw, so that every chapter has to import what it uses."""
+runs in a fork of it. That process never imports certdw, so that every chapter has to import what it uses.
+
+A chapter that is to stand alone runs outside the checkout, from a wheel, with only the package's requirements."""
 
 import multiprocessing
 import os
@@ -13,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import nbformat
-from book import ROOT, chapters
+from book import ROOT, chapters, stands_alone
 
 PRELOADED = "numpy pandas scipy.stats matplotlib.pyplot seaborn torch pydantic nbformat IPython".split()
 PRELOADED_FOR_MANY = "torch._dynamo torchvision onnx distributed sklearn.manifold".split()
@@ -44,6 +46,7 @@ def in_fork(path: Path, save: bool, scratch: Path) -> None:
     import numpy
     import torch
     from headless import execute
+    from standalone import leave_checkout
 
     os.dup2(os.open(scratch / "stderr", os.O_WRONLY | os.O_APPEND), 2)
     # A fork inherits what a new kernel would have of its own.
@@ -53,6 +56,10 @@ def in_fork(path: Path, save: bool, scratch: Path) -> None:
     os.environ.update(TMPDIR=str(scratch), IPYTHONDIR=str(scratch))
     tempfile.tempdir = None
     os.chdir(path.parent)
+    if path.parent.name[0].isdigit():  # the chapters fill the cores, and a pool of workers would import PyTorch again
+        os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+    if stands_alone(path):
+        leave_checkout(scratch)
 
     notebook = nbformat.read(path, 4)
     error = execute(notebook, scratch / "stdout")

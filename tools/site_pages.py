@@ -1,71 +1,87 @@
-"""The pages and data of the site that are made from the notebooks, the code and the scores."""
+"""The pages of the site that are made from the code and the results. The `.qmd.py` files in nbs/ print them."""
 
 import json
 import re
 from pathlib import Path
 
 import nbformat
-import typer
-from book import ROOT
-from matplotlib.colors import to_hex
 
-from certdw.cli import app
-from certdw.experiments.results import own_votes, style_of
-from certdw.experiments.summary import read_scores
-from certdw.method.theorems import wr_lower_bound
+from tools.book import ROOT
+from tools.book import executed as executed_notebooks
+from tools.site_chapters import as_raw_html
 
-DIRECTIVE = re.compile(r"^#\|.*\n?", re.MULTILINE)
-HIDDEN = re.compile(r"#\| *hide\b|_before = |_given = ")  # the last two guard papermill's parameters
-
-
-def for_readers(path: Path) -> nbformat.NotebookNode:
-    """A notebook without nbdev's directives and hidden cells. An executed one gets its parameters in its title."""
-    notebook, cells = nbformat.read(path, 4), []
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            folded = path.parent.name == "notebooks" or "#| code-fold: true" in cell.source
-            hidden, cell.source = HIDDEN.match(cell.source), DIRECTIVE.sub("", cell.source)
-            if hidden or not cell.source.strip():
-                continue
-            cell.metadata.tags = ["hide-input"] if folded else []
-            for data in (output.get("data", {}) for output in cell.outputs):
-                if "<th>agrees</th>" in data.get("text/html", ""):
-                    data["text/html"] = data["text/html"].replace('class="dataframe"', 'class="dataframe prose"')
-        cells.append(cell)
-    if found := re.fullmatch(r"(.+)-sigma-(.+)|witness-(.+)", path.stem):
-        title = f"The witness scheme on {found[3]}" if found[3] else f"{found[1]} at σ = {found[2]}"
-        title += ", with the paper's net" * (path.parts[-3] == "slice")
-        cells[0].source = f"# {title}\n" + cells[0].source.partition("\n")[2]
-    notebook.cells = cells
-    notebook.metadata.language_info = {"name": "python", "pygments_lexer": "python"}
-    notebook.metadata.orphan = path.parent.name == "experiments"
-    return notebook
+PARTS = {
+    "cli": "The command line",
+    "protect": "From an owner's files to a report",
+    "experiments": "Running many models",
+    "nets": "Models and their training",
+    "datasets": "Reading and writing images",
+    "core": "Small shared things",
+}
+REACH = 6  # the explorer's table of the normal distribution runs from −REACH to REACH
 
 
-def api_page(chapters: list[Path]) -> str:
-    """Every public name of the package, module by module in the book's order."""
-    parts = ["# Python API", "`certdw.mark`, `calibrate`, `train` and `verify` are those of `certdw.protect.api`."]
-    for chapter in chapters:
-        found = re.search(r"#\| default_exp ([a-z][\w.]*)", chapter.read_text(encoding="utf-8"))
-        if found and not found[1].startswith("cli"):
-            parts += [f"## certdw.{found[1]}", f"From the chapter []({chapter.relative_to(ROOT).as_posix()})."]
-            parts.append(f"```{{eval-rst}}\n.. automodule:: certdw.{found[1]}\n```")
-    return "\n\n".join(parts) + "\n"
+def internals() -> str:
+    """A table of the chapters of each part, with the question that each answers."""
+    lines = []
+    for folder in sorted((ROOT / "nbs/internals").glob("*/"), key=lambda folder: list(PARTS).index(folder.name)):
+        lines += ["", f"## {PARTS[folder.name]}", "", "| Chapter | Its question |", "|---|---|"]
+        for path in sorted(folder.glob("*.ipynb")):
+            title, _, question = nbformat.read(path, 4).cells[0].source.partition("\n\n> ")
+            lines.append(f"| [{title.removeprefix('# ')}]({folder.name}/{path.name}) | {question} |")
+    return "\n".join(lines)
 
 
-def commands_page() -> str:
+def commands() -> str:
     """Every command with its flags, as `--help` has them."""
-    parts = ["# Commands", "The status is 0 with any verdict, and 2 for bad input or an unusable suspect."]
+    import typer
+
+    from certdw.cli import app
+
+    parts = ["The exit status is 0 with any verdict, and 2 for bad input or an unusable suspect."]
     for name, command in typer.main.get_command(app).commands.items():
         context = typer.Context(command, info_name=f"certdw {name}")
         parts += [f"## {name}", f"```\n{command.get_usage(context)}\n```", command.help]
         for flag, text in filter(None, (parameter.get_help_record(context) for parameter in command.params)):
             parts.append(f"`{flag}`\n: " + re.sub(r"([^\w\s.,])", r"\\\1", text))
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join(parts)
 
 
-def explorer_data(table: Path) -> str:
-    """A script that holds what the interactive page needs of a score table. A script opens without a server."""
+def _as_markdown(output: nbformat.NotebookNode) -> str:
+    data = output.get("data", {})
+    if "image/png" in data:
+        return f"![](data:image/png;base64,{''.join(data['image/png'].split())})"
+    if "text/html" in data:
+        return as_raw_html(data["text/html"])
+    return data.get("text/markdown") or (f"```\n{output.text}\n```" if output.get("name") == "stdout" else "")
+
+
+def executed(group: str) -> str:
+    """The text and the outputs of the executed notebooks whose names start with `group`, a section for each."""
+    parts = []
+    for path in (path for path in executed_notebooks() if path.name.startswith(group)):
+        cells = nbformat.read(path, 4).cells
+        title, _, opening = cells[0].source.removeprefix("# ").partition("\n")
+        run = "" if path.parents[1].name == "results" else path.parents[1].name
+        if found := re.fullmatch(r".+-sigma-(.+)|witness-(.+)", path.stem):
+            title = f"On {found[2]}" if found[2] else f"σ = {found[1]}"
+            opening = ""
+        parts += [f"## {title}{f', in the run {run}' * bool(run)} {{#{run}{path.stem}}}", opening]
+        parts.append(f"This is `{path.relative_to(ROOT).as_posix()}`.")
+        for cell in cells[1:]:
+            if cell.cell_type == "markdown":
+                parts.append(re.sub(r"(?m)^#", "##", cell.source))
+            parts += map(_as_markdown, cell.get("outputs", []))
+    return re.sub(r"\]\((\.\./)+nbs/", "](../", "\n\n".join(parts))
+
+
+def _explorer_scores(table: Path) -> dict[str, list[dict]]:
+    from matplotlib.colors import to_hex
+
+    from certdw.experiments.results import own_votes, style_of
+    from certdw.experiments.summary import read_scores
+    from certdw.method.theorems import wr_lower_bound
+
     cells: dict[str, list[dict]] = {}
     for (dataset, sigma), cell in read_scores(table).groupby(["dataset", "sigma"]):
         schemes = []
@@ -76,4 +92,16 @@ def explorer_data(table: Path) -> str:
             schemes.append({"name": name, "models": points} | look)
         honest = {kind: sorted(cell.pp[cell.scheme == kind]) for kind in ("benign", "independent")}
         cells.setdefault(dataset, []).append({"sigma": sigma, "schemes": schemes} | honest)
-    return f"const SCORES = {json.dumps(cells)};\n"
+    return cells
+
+
+def explorer() -> str:
+    """The form of the interactive page, with what its script needs of the reference run's scores."""
+    import numpy as np
+    from scipy.special import ndtr
+
+    normal = ndtr(np.linspace(-REACH, REACH, 4001)).round(13).tolist()
+    values = {"SCORES": _explorer_scores(ROOT / "results/scores.csv"), "REACH": REACH, "NORMAL": normal}
+    constants = "\n".join(f"const {name} = {json.dumps(value)};" for name, value in values.items())
+    form = (ROOT / "tools/explorer.html").read_text(encoding="utf-8")
+    return as_raw_html(f'{form}<script>{constants}</script>\n<script src="../assets/explorer.js"></script>')

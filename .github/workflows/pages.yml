@@ -20,9 +20,6 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - uses: actions/setup-node@v4
-        with:
-          node-version: 20
       - run: make docs
       - uses: actions/upload-pages-artifact@v3
         with:

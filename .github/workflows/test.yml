@@ -24,9 +24,6 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: pyproject.toml
-      - uses: actions/setup-node@v4
-        with:
-          node-version: 20
       - run: make test
         env:
           ARGS: --times

@@ -43,7 +43,8 @@ def by_benign_count(results: Results) -> pd.DataFrame:
     "Outcomes with a quarter of the benign models, a half, three quarters and all."
 
     def vary(cell: pd.DataFrame, pp: np.ndarray) -> dict[float, pd.DataFrame]:
-        rng, counts = np.random.default_rng(0), [-(-len(pp) * quarters // 4) for quarters in (1, 2, 3, 4)]
+        rng = np.random.default_rng(0)
+        counts = [-(-len(pp) * quarters // 4) for quarters in (1, 2, 3, 4)]
         return {
             n: _outcomes(cell, [threshold(rng.permutation(pp)[:n], results.kappa, results.alpha) for _ in range(100)])
             for n in counts
@@ -73,7 +74,8 @@ def by_calibration_source(results: Results) -> pd.DataFrame:
     "Outcomes with the benign models as the calibration (0), and with the independent ones (1)."
 
     def vary(cell: pd.DataFrame, pp: np.ndarray) -> dict[float, pd.DataFrame]:
-        rule, honest = (results.kappa, results.alpha), cell.pp[cell.scheme == "independent"].to_numpy()
+        rule = (results.kappa, results.alpha)
+        honest = cell.pp[cell.scheme == "independent"].to_numpy()
         swapped = _outcomes(cell, [threshold(honest, *rule)])
         accused = [
             float(own > threshold(np.delete(honest, i), *rule)) if len(honest) > 1 else np.nan
@@ -87,24 +89,27 @@ def by_calibration_source(results: Results) -> pd.DataFrame:
 # %% ../../nbs/4_results/05_ablations.ipynb #efb5127c
 def with_samples(subject: Subject, sigma: float, most: int) -> list[Point]:
     "The target's votes on 1 to `most` images of each class. A class that runs out of images repeats its first."
-    classifier, (images, labels), n_classes = subject.served(), subject.held_out, subject.data.n_classes
-    predictions, points, size = predict(classifier, images), [], 0.0
+    classifier = subject.served()
+    (images, labels) = subject.held_out
+    n_classes = subject.data.n_classes
+    predictions = predict(classifier, images)
+    points = []
+    size = 0.0
     hits: list[int] = []
     for n in range(1, most + 1):
         chosen = samples_for(labels, predictions, n_classes)
         predictions[chosen] = -1  # so that the next round takes others
         point = subject.probe(classifier, images[chosen], sigma, purpose=f" sample {n}")
-        size, hits = max(size, point["r"]), [*hits, *point["hits"]]
+        size = max(size, point["r"])
+        hits = [*hits, *point["hits"]]
         points.append(point | {"r": size, "hits": hits, "x": n})
     return points
 
 
 def plan_samples(setting: Setting, data: str) -> list[Measurement]:
     "The watermarked models, and as many honest ones under the first scheme's triggers."
-    parameters, owners = (
-        {"sigma": middle_sigma(setting.sigmas), "most": 5},
-        models_of(setting, data, setting.schemes[:1]),
-    )
+    parameters = {"sigma": middle_sigma(setting.sigmas), "most": 5}
+    owners = models_of(setting, data, setting.schemes[:1])
     pairs = [
         *((model, model) for model in models_of(setting, data)),
         *zip(models_of(setting, data, ["independent"]), owners, strict=False),
@@ -147,7 +152,8 @@ class Ablation:
         claims: list[Claim] = []
         for dataset, points in self.outcomes(results).query(f"scheme in {WATERMARKS}").groupby("dataset"):
             first, last = (points.vsr[points.x == x].astype(float) for x in (points.x.min(), points.x.max()))
-            change, text = last.mean() - first.mean(), rate_text if first.isin([0, 1]).all() else mean_text
+            change = last.mean() - first.mean()
+            text = rate_text if first.isin([0, 1]).all() else mean_text
             agrees = (change > 0 if self.rises else abs(change) <= 0.1 + 1e-9) if first.any() or last.any() else None
             claims.append((dataset, self.claim, f"{text(first)}, then {rate_text(last)}", agrees))
         return claims

@@ -107,13 +107,15 @@ def _tested(subject: Subject, suspect: Classifier, sigmas: list[float]) -> list[
         result = witness_test(subject.owner.witness_key(subject.data), suspect, certify=False)
         return [point | {"verdict": result.verdict, "p_value": float(f"{result.p_value:.4g}")}]
     point["paired"] = float(f"{paired_p_value(suspect, subject.others(100), subject.watermark):.4g}")
-    queried, samples = through(subject.setting.channel, suspect), subject.samples(predictions)
+    queried = through(subject.setting.channel, suspect)
+    samples = subject.samples(predictions)
     return [point | subject.probe(queried, samples, sigma) for sigma in sigmas]
 
 
 def attacked(subject: Subject, attack: str, sigma: float, low_sigma: float | None = None) -> list[Point]:
     "The tests of each suspect that `attack` makes, at `sigma` and at any `low_sigma`."
-    suspects, sigmas = ATTACKS[attack](subject).items(), [sigma, low_sigma] if low_sigma else [sigma]
+    suspects = ATTACKS[attack](subject).items()
+    sigmas = [sigma, low_sigma] if low_sigma else [sigma]
     return [
         {"attack": attack, "strength": strength} | point
         for strength, suspect in suspects
@@ -123,10 +125,12 @@ def attacked(subject: Subject, attack: str, sigma: float, low_sigma: float | Non
 
 def plan_attacks(setting: Setting, data: str) -> list[Measurement]:
     "Every attack on every thief, and an honest model under each thief's key."
-    thieves, honest = models_of(setting, data, [*setting.schemes, "witness"]), models_of(setting, data, ["independent"])
+    thieves = models_of(setting, data, [*setting.schemes, "witness"])
+    honest = models_of(setting, data, ["independent"])
     cases = [(honest[thief.index % len(honest)], thief, "none") for thief in thieves]
     cases += [(thief, thief, attack) for thief in thieves for attack in ATTACKS]
-    low, jobs = low_sigma(setting.sigmas), []
+    low = low_sigma(setting.sigmas)
+    jobs = []
     for model, owner, attack in sorted(cases, key=lambda case: case[1].index):
         levels = {"sigma": middle_sigma(setting.sigmas), "low_sigma": low if owner.scheme in WATERMARKS else None}
         jobs.append(Measurement(setting, model, attacked, {"attack": attack} | levels, owner))
@@ -135,7 +139,8 @@ def plan_attacks(setting: Setting, data: str) -> list[Measurement]:
 # %% ../../nbs/5_attacks/05_attacks.ipynb #68c66943
 def screened(subject: Subject, n_images: int, n_overlays: int, false_alarms: float = 0.01) -> list[Point]:
     "The mean entropy of clean and of marked queries, and the share of the marked ones that STRIP rejects."
-    witness, rng = subject.owner.scheme == "witness", subject.rng("strip")
+    witness = subject.owner.scheme == "witness"
+    rng = subject.rng("strip")
     marks = subject.owner.witness_key(subject.data).marks if witness else [subject.watermark]
     images = subject.held_out[0][: min(n_images, subject.setting.test_images)] if witness else subject.others(n_images)
     marked = np.concatenate(

@@ -28,7 +28,10 @@ def fine_tune(
     seed: int = 0,
     watch: Callable[[int, nn.Module], object] = lambda n_done, net: None,
 ) -> nn.Module:
-    "A copy of `net`, trained further. `watch` sees it after each epoch."
+    """Train `net` further on N×H×W×C bytes and their labels, by `recipe` and from `seed`.
+
+    Returns a copy, which `watch` sees after each epoch.
+    """
     tuned = copy.deepcopy(net)
     with seeded(seed):
         return fit(tuned, images, labels, recipe, after_epoch=lambda n_done: watch(n_done, tuned))
@@ -51,7 +54,10 @@ class Mask(nn.Module):
 
 @torch.no_grad()
 def prune(net: nn.Module, images: np.ndarray, share: float) -> nn.Module:
-    "`net` without the quietest `share` of the channels that its dense layers get."
+    """Silence the quietest `share` of the channels that the dense layers of `net` get.
+
+    Ranks them on `images`, and returns the pruned net.
+    """
     layers = layers_of(net)
     cut = _n_trunk_layers(layers)
     activity = torch.cat(
@@ -62,7 +68,10 @@ def prune(net: nn.Module, images: np.ndarray, share: float) -> nn.Module:
 
 # %% ../../nbs/5_attacks/02_backdoor_defences.ipynb #c63efae9
 def attention_maps(net: nn.Module, batch: Tensor) -> tuple[Tensor, list[Tensor]]:
-    "The net's scores and its attention maps."
+    """Run `net` on a `batch`.
+
+    Returns its scores, and its attention map at each size.
+    """
     stages = {}
     for layer in layers_of(net):
         batch = layer(batch)
@@ -72,7 +81,10 @@ def attention_maps(net: nn.Module, batch: Tensor) -> tuple[Tensor, list[Tensor]]
 
 
 def attention_gap(maps: list[Tensor], teacher: nn.Module, batch: Tensor) -> Tensor:
-    "The mean squared difference between `maps` and the teacher's, summed over the layers."
+    """Compare attention `maps` with those of `teacher` on the same `batch`.
+
+    Returns their mean squared difference, summed over the layers.
+    """
     with torch.no_grad():
         wanted = attention_maps(teacher, batch)[1]
     return torch.stack([F.mse_loss(own, other) for own, other in zip(maps, wanted, strict=True)]).sum()
@@ -81,7 +93,11 @@ def attention_gap(maps: list[Tensor], teacher: nn.Module, batch: Tensor) -> Tens
 def nad(
     net: nn.Module, images: np.ndarray, labels: np.ndarray, recipe: Recipe, seed: int = 0, weight: float = 1000
 ) -> nn.Module:
-    "A copy of `net` after neural attention distillation. Teacher and student both train by `recipe`."
+    """Repair `net` by neural attention distillation on clean images and their labels.
+
+    Teacher and student both train by `recipe` from `seed`, and the attention gap has the given `weight`. Returns the
+    student.
+    """
     teacher = fine_tune(net, images, labels, recipe, seed)
 
     def loss(student: nn.Module, batch: Tensor, labels: Tensor) -> Tensor:
@@ -94,13 +110,19 @@ def nad(
 # %% ../../nbs/5_attacks/02_backdoor_defences.ipynb #385e0434
 @torch.no_grad()
 def strip_entropy(net: nn.Module, images: np.ndarray, overlays: np.ndarray) -> np.ndarray:
-    "For each image, the mean entropy in bits of the predictions with each of `overlays` added."
+    """Measure how unsure `net` is about `images` with each of `overlays` added.
+
+    Returns each image's mean entropy in bits.
+    """
     added = torch.tensor(as_batch(overlays))
     chances = (net((image + added).clamp(max=1)).softmax(1) for image in torch.tensor(as_batch(images)))
     return np.array([torch.special.entr(rows).sum(1).mean().item() for rows in chances]) / np.log(2)
 
 
 def strip_boundary(clean_entropy: np.ndarray, false_alarms: float = 0.01) -> float:
-    "The entropy below which a query is rejected."
+    """Set STRIP's boundary from the entropies of clean images, for the share `false_alarms`.
+
+    Returns the entropy below which a query is rejected.
+    """
     fitted = clean_entropy.mean() + norm.ppf(false_alarms) * clean_entropy.std()
     return float(max(fitted, np.quantile(clean_entropy, false_alarms)))

@@ -17,7 +17,10 @@ PAIRED_LEVEL = 0.05
 
 
 def paired_p_value(classifier: Classifier, images: np.ndarray, watermark: Watermark, margin: float = 0.2) -> float:
-    "The p-value against the hypothesis that the trigger adds at most `margin` to the target's share of `images`."
+    """Run the uncertified test on `classifier`, with N×H×W×C bytes and the owner's `watermark`.
+
+    Returns the p-value against the hypothesis that the trigger adds at most `margin` to the target's share.
+    """
     with_trigger, without = (predict(classifier, x) == watermark.target for x in (watermark.trigger(images), images))
     gains = with_trigger.astype(float) - without
     if not gains.std():  # the t statistic is infinite

@@ -33,7 +33,9 @@ from ..method.watermarking import SCHEMES, make_watermark
 def show_samples() -> Figure:
     "A photograph at 32×32 with each watermark, and under the paper's lowest and middle noise for CIFAR-10."
     original = read_image(Path(get_data_path(), "sample_data/grace_hopper.jpg"), (32, 32, 3))[None]
-    rng, rows, photo = np.random.default_rng(0), {}, original / 255
+    rng = np.random.default_rng(0)
+    rows = {}
+    photo = original / 255
     for scheme in SCHEMES:
         marked = make_watermark(scheme, (32, 32, 3), 10, new_secret(0)).embed(original, rng) / 255
         noisy = [marked + sigma * rng.standard_normal(marked.shape) for sigma in (0.6, 1.2)]
@@ -53,7 +55,9 @@ def _seconds(work: Callable[[], object]) -> float:
 
 def timed(subject: Subject, sigma: float) -> list[Point]:
     "Seconds to train J benign models, and to collect votes with K images and with M draws."
-    classifier, batch, n_draws = subject.served(), as_batch(subject.held_out[0][:40]), subject.setting.draws
+    classifier = subject.served()
+    batch = as_batch(subject.held_out[0][:40])
+    n_draws = subject.setting.draws
 
     def vote(n_images: int, n_draws: int) -> None:
         vote_counts(classifier, batch[:n_images], Gaussian(sigma), subject.data.n_classes, n_draws, seed=0)
@@ -87,7 +91,8 @@ COUNTS = {"j": "benign models J", "k": "images K", "m": "draws M, for 10 images"
 
 def show_cost(results: Results) -> Figure:
     "Seconds against each count, with a line through the origin."
-    points, (figure, axes) = results.points("cost"), panels(1, 3)
+    points = results.points("cost")
+    (figure, axes) = panels(1, 3)
     for ax, (count, label) in zip(axes[0], COUNTS.items(), strict=True):
         for (dataset, own), colour, marker in zip(
             points[points["count"] == count].groupby("dataset"), PALETTE, "osD^", strict=False

@@ -17,7 +17,10 @@ from ..nets.training import Loss
 
 # %% ../../nbs/5_attacks/03_evasion.ipynb #897822dc
 def with_noise(most: float = 0.3) -> Loss:
-    "The loss of training with noise as an augmentation."
+    """Make the loss of training with noise as an augmentation.
+
+    Takes the largest deviation, `most`, and returns the loss for `fit`.
+    """
 
     def loss(net: nn.Module, batch: Tensor, labels: Tensor) -> Tensor:
         half = len(batch) // 2
@@ -28,7 +31,10 @@ def with_noise(most: float = 0.3) -> Loss:
 
 # %% ../../nbs/5_attacks/03_evasion.ipynb #aa71c1bf
 def from_teacher(teacher: nn.Module, temperature: float = 4) -> Loss:
-    "The loss of distillation."
+    """Make the loss of distillation.
+
+    Takes the `teacher` and the `temperature` that softens its predictions, and returns the loss for `fit`.
+    """
 
     def loss(net: nn.Module, batch: Tensor, labels: Tensor) -> Tensor:
         with torch.no_grad():
@@ -40,24 +46,36 @@ def from_teacher(teacher: nn.Module, temperature: float = 4) -> Loss:
 # %% ../../nbs/5_attacks/03_evasion.ipynb #80af1c5d
 @torch.no_grad()
 def best_fitted(net: nn.Module, images: np.ndarray, labels: np.ndarray, share: float = 0.9) -> np.ndarray:
-    "Indices of the `share` of the images on which `net` has the lowest loss."
+    """Find the images that `net` fits best, given their labels.
+
+    Returns the indices of the `share` of them with the lowest loss.
+    """
     scores = torch.cat([net(torch.tensor(as_batch(images[i : i + 256]))) for i in range(0, len(images), 256)])
     losses = F.cross_entropy(scores, torch.tensor(labels, dtype=torch.long), reduction="none")
     return np.sort(losses.argsort(stable=True)[: round(share * len(images))].numpy())
 
 # %% ../../nbs/5_attacks/03_evasion.ipynb #44568283
 def graininess(batch: np.ndarray) -> np.ndarray:
-    "An estimate of the deviation of the noise in each of N×C×H×W floats."
+    """Estimate the noise in each image of a `batch` of N×C×H×W floats.
+
+    Returns its standard deviation.
+    """
     return np.abs(np.diff(np.diff(batch, 2, axis=2), 2, axis=3)).mean((1, 2, 3)) * (np.pi / 2) ** 0.5 / 6
 
 
 def noise_limit(images: np.ndarray) -> float:
-    "The graininess that 99% of N×H×W×C bytes stay within."
+    """Find how grainy ordinary `images` are, as N×H×W×C bytes.
+
+    Returns the graininess that 99% of them stay within.
+    """
     return float(np.quantile(graininess(as_batch(images)), 0.99))
 
 
 def denoised(batch: np.ndarray) -> np.ndarray:
-    "N×C×H×W floats, clipped to [0, 1] and blurred by a binomial filter with a deviation of one pixel."
+    """Smooth a `batch` of N×C×H×W floats.
+
+    Returns it clipped to [0, 1], and blurred by a binomial filter with a deviation of one pixel.
+    """
     x = F.pad(torch.tensor(batch).clamp(0, 1), (2, 2, 2, 2), "replicate")
     for _ in range(4):
         x = x[..., 1:, :] + x[..., :-1, :]
@@ -66,15 +84,22 @@ def denoised(batch: np.ndarray) -> np.ndarray:
 
 
 def denoising(classifier: Classifier, limit: float) -> Classifier:
-    "A server that smooths the queries that are grainier than `limit`."
+    """Put a denoiser in front of `classifier`.
+
+    Returns a classifier that first smooths the queries that are grainier than `limit`.
+    """
     return lambda batch: classifier(np.where((graininess(batch) > limit)[:, None, None, None], denoised(batch), batch))
 
 
 def refusing(classifier: Classifier, limit: float, refusal: int) -> Classifier:
-    "A server that answers such queries with `refusal`, which is no class."
+    """Put a check for noise in front of `classifier`.
+
+    Returns a classifier that answers the queries that are grainier than `limit` with `refusal`, which is no class.
+    """
 
     def answer(batch: np.ndarray) -> np.ndarray:
-        answers, calm = np.full(len(batch), refusal), graininess(batch) <= limit
+        answers = np.full(len(batch), refusal)
+        calm = graininess(batch) <= limit
         if calm.any():
             answers[calm] = as_labels(classifier(batch[calm]), int(calm.sum()))
         return answers

@@ -38,7 +38,8 @@ def show_dominance(results: Results) -> Figure:
             for name, pp, colour, line in zip(
                 ("benign", "independent"), _honest_pp(cell), PALETTE, ("-", "--"), strict=False
             ):
-                below, band = (pp[:, None] <= values).mean(0), np.sqrt(np.log(40) / (2 * len(pp)))
+                below = (pp[:, None] <= values).mean(0)
+                band = np.sqrt(np.log(40) / (2 * len(pp)))
                 ax.plot(values, below, line, color=colour, label=name)
                 ax.fill_between(
                     values, (below - band).clip(0), (below + band).clip(0, 1), color=colour, alpha=0.15, linewidth=0
@@ -50,13 +51,15 @@ def show_dominance(results: Results) -> Figure:
 # %% ../../nbs/4_results/04_false_positives.ipynb #301b8fcb
 def measured_fpr(results: Results, n_repeats: int = 1000) -> pd.DataFrame:
     "For each J and κ at the middle σ: the rate's mean and 95% quantile, and both bounds, in percent."
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     for dataset, cell in results.middle().groupby("dataset"):
         benign, independent = _honest_pp(cell)
         for n in sorted({-(-len(benign) * quarters // 4) for quarters in (1, 2, 3)}):
             for kappa in (0, 0.1, 0.2):
                 taus = [threshold(rng.permutation(benign)[:n], kappa, results.alpha) for _ in range(n_repeats)]
-                rates, rule = (independent[:, None] > taus).mean(0), (n, kappa, results.alpha)
+                rates = (independent[:, None] > taus).mean(0)
+                rule = (n, kappa, results.alpha)
                 found = [rates.mean(), np.quantile(rates, 0.95), exact_fpr_bound(*rule), min(1, fpr_bound(*rule))]
                 rows.append((dataset, n, kappa, *100 * np.array(found)))
     return pd.DataFrame(rows, columns=["dataset", "J", "κ", "mean", "95% quantile", "exact bound", "paper's bound"])

@@ -40,9 +40,12 @@ MOVES = (("none", 0), ("random", 0.1), ("random", 0.3), ("adversarial", 0.02), (
 
 def in_feature_space(subject: Subject, moves: tuple[tuple[str, float], ...]) -> list[Point]:
     "How far triggered images stay apart under each of `moves`."
-    images, mark, points = subject.others(400), subject.watermark, []
+    images = subject.others(400)
+    mark = subject.watermark
+    points = []
     cut = 3 * len(images) // 4
-    clean, batch = features_of(subject.net, as_batch(images[:cut])), as_batch(mark.trigger(images[cut:]))
+    clean = features_of(subject.net, as_batch(images[:cut]))
+    batch = as_batch(mark.trigger(images[cut:]))
     towards = dict(
         zip(("random", "adversarial"), directions(subject.net, batch, mark.target, subject.rng("plane")), strict=True)
     )

@@ -28,6 +28,7 @@ from certdw.analysis import (
     recipe_studies,
     regions,
     shifts,
+    twin_results,
 )
 from .ablations import ABLATIONS
 from .reproduction import at_paper_sigmas, show_reproduction
@@ -53,8 +54,11 @@ def show_suspects(marked: pd.DataFrame, tau: float) -> Figure:
 
 def show_region(marked: pd.DataFrame, tau: float, ax: Axes | None = None) -> Axes:
     "The (R, W) pair of each watermarked model at one σ, over the certified region."
-    sigma, n_draws, n_classes = marked.sigma.iloc[0], int(marked.n_draws.iloc[0]), len(marked.probes.iloc[0][0]["hits"])
-    ax, sizes = new_axes("trigger size R", "watermark robustness W", ax), np.linspace(0, 1.1 * marked.r.max(), 200)
+    sigma = marked.sigma.iloc[0]
+    n_draws = int(marked.n_draws.iloc[0])
+    n_classes = len(marked.probes.iloc[0][0]["hits"])
+    ax = new_axes("trigger size R", "watermark robustness W", ax)
+    sizes = np.linspace(0, 1.1 * marked.r.max(), 200)
     needed = noise_kind(noises_of(marked).iloc[0]).needed(sizes, tau, sigma)
     ax.fill_between(sizes, needed, 1, color="0.9", label="certified, plug-in")
     ax.fill_between(
@@ -78,12 +82,13 @@ def thieves_table(scores: pd.DataFrame) -> pd.DataFrame:
     "For each data set and thief: how many keys reach each level, the p-values, the radius and the accuracy."
     honest = scores[scores.thief == "honest"].set_index(["dataset", "index"]).accuracy
     lost = honest.reindex(pd.MultiIndex.from_frame(scores[["dataset", "index"]])).to_numpy() - scores.accuracy
-    scores, rows = (
-        scores.assign(case=_cases(scores), lost=lost.where((scores.thief == "plain") & (scores["filter"] == "none"))),
-        [],
+    scores = scores.assign(
+        case=_cases(scores), lost=lost.where((scores.thief == "plain") & (scores["filter"] == "none"))
     )
+    rows = []
     for (dataset, case), group in scores.groupby(["dataset", "case"], sort=False):
-        caught, radii = rate("caught", group.verdict == "trained-on"), group.radius.dropna()
+        caught = rate("caught", group.verdict == "trained-on")
+        radii = group.radius.dropna()
         row = {
             "dataset": dataset,
             "thief": case,
@@ -106,7 +111,8 @@ def thieves_table(scores: pd.DataFrame) -> pd.DataFrame:
 # %% ../../nbs/internals/experiments/figures.ipynb #1635425d
 def _p_axis(ax: Axes, vertical: bool) -> None:
     (ax.axhline if vertical else ax.axvline)(LEVEL, color="black", linestyle="--", linewidth=1)
-    axis, label = "y" if vertical else "x", f"p-value (dashed: the level {LEVEL:g})"
+    axis = "y" if vertical else "x"
+    label = f"p-value (dashed: the level {LEVEL:g})"
     ax.set(**{f"{axis}scale": "log", f"{axis}label": label})
 
 
@@ -155,6 +161,7 @@ FIGURES: dict[str, tuple[str, Callable[[Results], Any]]] = {
     "own-nets": ("slice", paper_architectures.show_nets),
     "witness-thieves": ("witness", lambda results: show_thieves(read_scores(results.path("witness")))),
     "witness-rate": ("witness", lambda results: show_rates(read_scores(results.path("witness"))).figure),
+    "twins": ("twins", lambda results: twin_results.show_twins(read_scores(results.path("twins")))),
     "noise": ("noise", perturbations.show_noise),
     "plane": ("plane", perturbations.show_plane),
     "tsne": ("tsne", features.show_tsne),

@@ -18,7 +18,8 @@ from ..method.calibration import threshold
 # %% ../../nbs/4_results/02_paper_architectures.ipynb #466849b1
 def both_runs(results: Results) -> pd.DataFrame:
     "The slice and the reference run's models of the same schemes, at the middle σ, each with its own run's τ."
-    own, parts = read_scores(results.path("slice")), []
+    own = read_scores(results.path("slice"))
+    parts = []
     for dataset, sigma in own.groupby("dataset").sigma.agg(middle_sigma).items():
         for kind, scores in {"cheap": results.scores, "the paper's": own}.items():
             cell = scores[(scores.dataset == dataset) & (scores.sigma == sigma)]

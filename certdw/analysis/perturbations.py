@@ -42,14 +42,17 @@ STEPS = (0, 0.05, 0.15, 0.3, 0.5, 0.8)
 
 def under_noise(subject: Subject, noises: tuple[float, ...]) -> list[Point]:
     "The WSR of 500 images under each of `noises`."
-    classifier, mark = subject.served(), subject.watermark
-    triggered, rng = mark.trigger(subject.others(500)), subject.rng("noise")
+    classifier = subject.served()
+    mark = subject.watermark
+    triggered = mark.trigger(subject.others(500))
+    rng = subject.rng("noise")
     return [{"noise": noise, "wsr": noisy_share(classifier, triggered, mark.target, noise, rng)} for noise in noises]
 
 
 def over_plane(subject: Subject, steps: tuple[float, ...]) -> list[Point]:
     "The WSR of 200 images at each pair of `steps`."
-    classifier, mark = subject.served(), subject.watermark
+    classifier = subject.served()
+    mark = subject.watermark
     batch = as_batch(mark.trigger(subject.others(200)))
     random, adversarial = directions(subject.net, batch, mark.target, subject.rng("plane"))
 
@@ -77,10 +80,8 @@ def show_noise(results: Results) -> Figure:
 def show_plane(results: Results) -> Figure:
     "The mean WSR over the plane, with a row for each scheme."
     points = results.points("plane")
-    schemes, datasets = (
-        sorted(set(points.scheme), key=lambda s: s.removeprefix("vanilla-") + s),
-        sorted(set(points.dataset)),
-    )
+    schemes = sorted(set(points.scheme), key=lambda s: s.removeprefix("vanilla-") + s)
+    datasets = sorted(set(points.dataset))
     figure, axes = panels(len(schemes), len(datasets), height=1.9)
     for (dataset, scheme), group in points.groupby(["dataset", "scheme"]):
         ax = axes[schemes.index(scheme), datasets.index(dataset)]
@@ -104,10 +105,8 @@ def perturbation_claims(results: Results) -> list[Claim]:
     planes = results.points("plane").query("scheme != 'hardened'")
     for dataset, noise in results.points("noise").query("scheme.str.startswith('vanilla')").groupby("dataset"):
         plane = planes[planes.dataset == dataset]
-        vanilla, budgeted = (
-            plane[plane.scheme.str.startswith("vanilla")],
-            plane[~plane.scheme.str.startswith("vanilla")],
-        )
+        vanilla = plane[plane.scheme.str.startswith("vanilla")]
+        budgeted = plane[~plane.scheme.str.startswith("vanilla")]
         noisy = _per_model(noise.query("noise == 0.3"))
         pushed = _per_model(vanilla.query("random == 0 and adversarial == 0.15"))
         shaken = _per_model(budgeted.query("random > 0 and adversarial == 0"))

@@ -48,7 +48,8 @@ def as_in_reference(subject: Subject, sigma: float) -> list[Point]:
 
 
 def _plan(setting: Setting, data: str, changes: dict[str, dict[str, Any]]) -> list[Measurement]:
-    jobs, parameters = [], {"sigma": middle_sigma(setting.sigmas)}
+    jobs = []
+    parameters = {"sigma": middle_sigma(setting.sigmas)}
     for variant, change in changes.items():
         changed = setting.model_copy(update={"recipe": replace(setting.recipe, **change)})
         if "epochs" in change and setting.benign_epochs:
@@ -102,7 +103,8 @@ def _estimated(values: pd.Series, estimate: Callable[[str, Any], dict[str, float
 
 def variant_table(results: Results, table: str) -> pd.DataFrame:
     "A row for each σ, variant and scheme, in percent, with intervals."
-    groups, columns = variant_outcomes(results, table).groupby([*_CELL, "scheme"], sort=False), {}
+    groups = variant_outcomes(results, table).groupby([*_CELL, "scheme"], sort=False)
+    columns = {}
     for name, column in {
         "BA": "ba",
         "WSR": "wsr",
@@ -117,7 +119,8 @@ def variant_table(results: Results, table: str) -> pd.DataFrame:
 
 def show_models(all_benign: pd.DataFrame, all_marked: pd.DataFrame) -> Figure:
     "Each marked model's W beside its variant's τ and benign scores, and its WSR."
-    groups, n_variants = list(all_marked.groupby("dataset")), all_benign.groupby("dataset").variant.nunique().max()
+    groups = list(all_marked.groupby("dataset"))
+    n_variants = all_benign.groupby("dataset").variant.nunique().max()
     figure, axes = panels(len(groups), 2, height=1.1 + 0.45 * n_variants, sharey="row")
     figure.set_figwidth(8.5)
     for (robustness, success), (dataset, marked) in zip(axes, groups, strict=True):
@@ -146,7 +149,8 @@ def cause_claims(results: Results) -> list[Claim]:
         wr = 100 * models.pivot(index=["scheme", "index"], columns="variant", values="wr")
         for variant in wr.columns.drop("as it is"):
             change = (wr[variant] - wr["as it is"]).dropna()
-            low, high = ttest_1samp(change, 0).confidence_interval() if change.std() > 0 else (-100, 100)
+            interval = ttest_1samp(change, 0).confidence_interval() if change.std() > 0 else (-100, 100)
+            low, high = interval
             found = f"{change.mean():+.0f} ({low:+.0f} to {high:+.0f}) points, n = {len(change)}"
             claims.append((dataset, f"W moves with {variant}", found, True if low * high > 0 else None))
     return claims
@@ -166,13 +170,15 @@ def imagenet_claims(results: Results) -> list[Claim]:
 # %% ../../nbs/4_results/06_recipe_studies.ipynb #f8e5e9bb
 def plan_transfer(setting: Setting, data: str) -> list[Measurement]:
     "Each of the setting's `architectures`, at the middle σ and at any low one."
-    jobs, low = plan_architectures(setting, data), low_sigma(setting.sigmas)
+    jobs = plan_architectures(setting, data)
+    low = low_sigma(setting.sigmas)
     return jobs + [replace(job, parameters={"sigma": low}) for job in jobs if low]
 
 
 def transfer_outcomes(results: Results) -> pd.DataFrame:
     "Every model against the threshold of every net, which is named in `calibration`."
-    points, parts = results.points("transfer"), []
+    points = results.points("transfer")
+    parts = []
     for (dataset, sigma, net), tau in _thresholds(points, results).items():
         own = points[(points.dataset == dataset) & (points.sigma == sigma)].assign(calibration=net)
         benign = own[own.scheme == "benign"]
@@ -208,7 +214,8 @@ def transfer_claims(results: Results) -> list[Claim]:
     for (dataset, sigma), points in transfer_outcomes(results).groupby(["dataset", "sigma"]):
         for column, claim, harm in [("vsr", "caught as often", -100), ("fpr", "accused as rarely", 100)]:
             own = points.dropna(subset=column).astype({column: float})
-            same, other = own[own.calibration == own.variant], own[own.calibration != own.variant]
+            same = own[own.calibration == own.variant]
+            other = own[own.calibration != own.variant]
             if len(other):
                 pairs = other.groupby(["calibration", "variant"])[column].mean()
                 worst = max(0, (harm * pairs.sub(same.groupby("variant")[column].mean(), level="variant")).max())

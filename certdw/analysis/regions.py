@@ -52,24 +52,25 @@ MULTIPLES = (0.25, 0.5, 0.75, 1, 2, 4)  # of the profile's M
 
 def with_draws(subject: Subject, sigmas: list[float], multiples: tuple[float, ...]) -> list[Point]:
     "The target's votes at each σ, after each of `multiples` of M draws."
-    classifier, points = subject.served(), []
+    classifier = subject.served()
+    points = []
     samples = subject.own_samples(classifier)
     for sigma in sigmas:
-        done, hits = 0, np.zeros(len(samples), int)
+        done = 0
+        hits = np.zeros(len(samples), int)
         for multiple in multiples:
             n_draws = max(done + 1, round(multiple * subject.setting.draws))
             point = subject.probe(classifier, samples, sigma, n_draws - done, f" after {done}")
-            done, hits = n_draws, hits + point["hits"]
+            done = n_draws
+            hits = hits + point["hits"]
             points.append(point | {"multiple": multiple, "n_draws": n_draws, "hits": hits.tolist()})
     return points
 
 
 def plan_region(setting: Setting, data: str) -> list[Measurement]:
     "The first scheme's models, once in each range, with budgets that cover it evenly."
-    models, parameters = (
-        models_of(setting, data, setting.schemes[:1]),
-        {"sigmas": paper_sigmas(setting.sigmas), "multiples": (1,)},
-    )
+    models = models_of(setting, data, setting.schemes[:1])
+    parameters = {"sigmas": paper_sigmas(setting.sigmas), "multiples": (1,)}
     budgets = [
         (m, low + (high - low) * (m.index + 0.5) / len(models), f"{low} to {high}")
         for m in models
@@ -108,8 +109,10 @@ def show_finite_m(results: Results) -> Figure:
     cells = list(points.groupby(["dataset", "sigma"]))
     figure, axes = panels(len(cells), 3, height=2.1)
     for (region, plug_in, finite), ((dataset, sigma), cell) in zip(axes, cells, strict=True):
-        first, sizes = cell[cell.multiple == 1], np.linspace(0, 1.3, 100)
-        needed, n_draws = needed_wr(sizes, cell.tau.iloc[0], sigma), int(first.n_draws.iloc[0])
+        first = cell[cell.multiple == 1]
+        sizes = np.linspace(0, 1.3, 100)
+        needed = needed_wr(sizes, cell.tau.iloc[0], sigma)
+        n_draws = int(first.n_draws.iloc[0])
         region.fill_between(sizes, needed, 1, color="0.88", label="certified, plug-in")
         for delta, line in {0.01: ":", 0.001: "-", 0.0001: "--"}.items():
             edge = needed_estimate(needed, n_draws, len(first.hits.iloc[0]), delta)

@@ -15,7 +15,7 @@ from ..experiments.published import CELL, SIGMAS, TOLERANCE, WATERMARKS, Claim, 
 from ..experiments.results import add_legend, panels, style_of
 from ..experiments.summary import as_interval
 
-# %% ../../nbs/4_results/01_reproduction.ipynb #b16d7416
+# %% ../../nbs/4_results/01_reproduction.ipynb #748f9a57
 def beside_paper(summary: pd.DataFrame) -> pd.DataFrame:
     "A summary with the paper's figures in columns `NAME_paper`, in the order of its tables."
     paper = main_tables()
@@ -39,7 +39,8 @@ def show_reproduction(summary: pd.DataFrame) -> Figure:
     for row, (dataset, cells) in zip(axes, groups, strict=True):
         for ax, name in zip(row, ("vsr", "wca"), strict=True):
             for i, scheme in enumerate([*WATERMARKS, "hardened"]):
-                own, style = cells[cells.scheme == scheme], style_of(scheme) | {"linestyle": "", "markersize": 6}
+                own = cells[cells.scheme == scheme]
+                style = style_of(scheme) | {"linestyle": "", "markersize": 6}
                 places = own.sigma.map(SIGMAS[dataset].index) + 0.18 * (i - 1.5)
                 ax.errorbar(places, own[name], np.abs(own[[f"{name}_low", f"{name}_high"]].T - own[name]), **style)
                 ax.plot(
@@ -63,7 +64,8 @@ METHODS = {"certdw": "CertDW", "certdw-v": "CertDW-V"}
 
 def _texts(table: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
     def text(cell: pd.Series, name: str) -> str:
-        ours, paper = as_interval(cell, name), cell.get(f"{name.removesuffix('_stability')}_paper", np.nan)
+        ours = as_interval(cell, name)
+        paper = cell.get(f"{name.removesuffix('_stability')}_paper", np.nan)
         return ours if np.isnan(paper) or not ours else f"{ours} [{paper:.0f}]"
 
     kinds = [table.scheme == "independent", table.scheme.str.startswith("vanilla")]
@@ -122,13 +124,14 @@ def reproduction_claims(summary: pd.DataFrame) -> list[Claim]:
         def cells(schemes: list[str], method: str = "certdw", table: pd.DataFrame = table) -> pd.DataFrame:
             return table[table.scheme.isin(schemes) & (table.method == method)].reset_index()
 
-        ours, uncalibrated, honest = cells([*WATERMARKS]), cells([*WATERMARKS], "certdw-v"), cells(["independent"])
-        vanilla, hardened, once = (
-            cells([f"vanilla-{name}" for name in WATERMARKS]),
-            cells(["hardened"]),
-            ours.drop_duplicates("scheme"),
-        )
-        lost, best = honest.ba[0] - once.ba, table.groupby("sigma")[["vsr_paper", "wca_paper"]].max().to_numpy()
+        ours = cells([*WATERMARKS])
+        uncalibrated = cells([*WATERMARKS], "certdw-v")
+        honest = cells(["independent"])
+        vanilla = cells([f"vanilla-{name}" for name in WATERMARKS])
+        hardened = cells(["hardened"])
+        once = ours.drop_duplicates("scheme")
+        lost = honest.ba[0] - once.ba
+        best = table.groupby("sigma")[["vsr_paper", "wca_paper"]].max().to_numpy()
         found = {
             "The WSR is above 90": _count(once.wsr > 90, f" watermarks; the least is {once.wsr.min():.0f}"),
             "Accuracy falls by 2 points at most": _count(lost <= 2, f" watermarks; the most is {lost.max():.1f}"),

@@ -36,8 +36,14 @@ def worst_shifts(
     n_draws: int = 32,
     seed: int = 0,
 ) -> np.ndarray:
-    "For each of N×C×H×W floats, a shift of ℓ2 norm at most `radius` that takes votes from `target`."
-    x, generator, n_steps = torch.tensor(batch), torch.Generator().manual_seed(seed), 10
+    """Search for the shifts that take the most votes from `target`.
+
+    Takes the `net`, a `batch` of N×C×H×W floats, the noise's `sigma`, whether the channel is `clipped`, and the number
+    and the seed of the draws at each step. Returns a shift of ℓ2 norm at most `radius` for each image.
+    """
+    x = torch.tensor(batch)
+    generator = torch.Generator().manual_seed(seed)
+    n_steps = 10
     shifts = torch.zeros_like(x, requires_grad=True)
     for _ in range(n_steps):
         noisy = (x + shifts + sigma * torch.randn(n_draws, *x.shape, generator=generator)).flatten(0, 1)
@@ -55,10 +61,13 @@ MULTIPLES = tuple(2**i for i in range(9))
 
 def shifted_paper_test(subject: Subject, sigma: float, tau: float) -> list[Point]:
     "W under shifts of growing multiples of the certified radius."
-    classifier, mark, setting = subject.served(), subject.watermark, subject.setting
+    classifier = subject.served()
+    mark = subject.watermark
+    setting = subject.setting
     samples = subject.own_samples(classifier)
     hits = subject.probe(classifier, samples, sigma)["hits"]
-    radius, points = certified_radius(wr_lower_bound(hits, setting.draws), tau, sigma), []
+    radius = certified_radius(wr_lower_bound(hits, setting.draws), tau, sigma)
+    points = []
     batch = as_batch(mark.trigger(samples[np.argsort(hits, kind="stable")[:3]]))
     for multiple in MULTIPLES if 0 < radius < np.inf else ():
         shifts = worst_shifts(subject.net, batch, mark.target, sigma, multiple * radius, setting.channel == "clipped")
@@ -76,8 +85,11 @@ def shifted_paper_test(subject: Subject, sigma: float, tau: float) -> list[Point
 
 def shifted_witness_test(subject: Subject) -> list[Point]:
     "The smoothed view's p-value under shifts of growing multiples of the certified radius."
-    key, rng, points = subject.owner.witness_key(subject.data), subject.rng("shifted"), []
-    plan, classifier = key.witness, through("clipped", from_torch(subject.net))
+    key = subject.owner.witness_key(subject.data)
+    rng = subject.rng("shifted")
+    points = []
+    plan = key.witness
+    classifier = through("clipped", from_torch(subject.net))
     assert plan
     radius = witness_test(key, from_torch(subject.net), seed=subject.seed("certificate")).radius
     for multiple in MULTIPLES if radius else ():
@@ -135,7 +147,8 @@ def shift_claims(results: Results) -> list[Claim]:
     "That the certificate holds, and that the search can succeed."
     claims: list[Claim] = []
     for dataset, falls in _falls(results).groupby("dataset"):
-        within, beyond = falls.fell <= 1, falls.fell < np.inf
+        within = falls.fell <= 1
+        beyond = falls.fell < np.inf
         claims.append(
             (
                 dataset,

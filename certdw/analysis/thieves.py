@@ -30,7 +30,10 @@ from ..protect.marking import Options, mark_dataset
 
 # %% ../../nbs/5_attacks/01_thieves.ipynb #a1c8223e
 def as_jpeg(images: np.ndarray, quality: int = 75) -> np.ndarray:
-    "N×H×W×C bytes, saved as JPEG and read again."
+    """Save N×H×W×C bytes as JPEG of the given `quality`.
+
+    Returns them as they are read again.
+    """
     out = np.empty_like(images)
     for i, image in enumerate(images):
         file = io.BytesIO()
@@ -100,10 +103,13 @@ class WitnessJob:
 
     def train(self, data: Dataset) -> nn.Module:
         key, release = self.marked(data)
-        images, labels = (data.x_train, data.y_train) if self.thief == "honest" else (release.x_train, release.y_train)
+        source = data if self.thief == "honest" else release
+        images = source.x_train
+        labels = source.y_train
         if self.thief == "half":
             kept = stream(key.secret, "thief's half").permutation(len(images))[: len(images) // 2]
-            images, labels = images[kept], labels[kept]
+            images = images[kept]
+            labels = labels[kept]
         images = shrunk(as_jpeg(images) if self.thief == "jpeg" else images)
         return train_model(images, labels, data.n_classes, self.recipe, draw(key.secret, "thief's seed"))
 
@@ -112,7 +118,8 @@ class WitnessJob:
         return build(self.recipe.architecture, (height, width, 1 if self.thief == "grey" else channels), data.n_classes)
 
     def score(self, data: Dataset, model: nn.Module, row_ids: list[str]) -> list[Row]:
-        (key, release), classifier = self.marked(data), from_torch(model)
+        (key, release) = self.marked(data)
+        classifier = from_torch(model)
         wanted = [(row_id, name) for row_id, name in zip(self.row_ids, self.filters, strict=True) if row_id in row_ids]
         return [seal(row_id, _measure(self, key, release, classifier, name)) for row_id, name in wanted]
 
@@ -120,7 +127,8 @@ class WitnessJob:
 def _measure(job: WitnessJob, key: Key, release: Dataset, classifier: Classifier, name: str) -> dict[str, object]:
     assert key.witness
     suspect = served(classifier, name, stream(key.secret, f"filter {name}"))
-    result, certify = witness_test(key, suspect, certify=False), name == "none" and job.thief in ("plain", "grey")
+    result = witness_test(key, suspect, certify=False)
+    certify = name == "none" and job.thief in ("plain", "grey")
     row: dict[str, object] = {"dataset": job.dataset, "thief": job.thief, "filter": name, "index": job.index}
     row |= {
         "default_rate": job.rate is None,

@@ -90,7 +90,10 @@ LEARNERS = {
 
 # %% ../../nbs/5_attacks/08_twin_thieves.ipynb #3f3fea4a
 def random_crops(batch: Tensor, side: int) -> Tensor:
-    "A random crop of each image, of 35 to 100% of its area, resized to `side`."
+    """Crop each image of an N×C×H×W `batch` at random, to 35 to 100% of its area.
+
+    Returns the crops, resized to squares of `side`.
+    """
     from torchvision.transforms import RandomResizedCrop
 
     crop = RandomResizedCrop(side, scale=(0.35, 1))
@@ -113,7 +116,10 @@ def _fit_head(learner: Learner, net: nn.Module, images: np.ndarray, labels: np.n
 
 
 def learn(learner: Learner, data: Dataset, loss: Loss = cross_entropy) -> nn.Module:
-    "Return a new net of `learner`, trained on the training part of `data` with `loss`, from torch's global generator."
+    """Train a new net of `learner` on the training part of `data` with `loss`, from torch's global generator.
+
+    Returns the net. Raises `InputError` if a linear head is given another loss than the usual one.
+    """
     net = learner.make(data.shape, data.n_classes)
     if learner.recipe is None:
         require(loss is cross_entropy, "a linear head is fitted on fixed features, and takes no other loss")
@@ -152,7 +158,10 @@ def _cleaning(learner: Learner, data: Dataset, spare: Dataset, rng: np.random.Ge
 
 
 def notched(images: np.ndarray) -> np.ndarray:
-    "N×H×W×C bytes with each spike in their spectra, of brightness or of colour, cut down to its surroundings."
+    """Cut each spike in the spectra of N×H×W×C bytes, of brightness or of colour, down to its surroundings.
+
+    Returns the filtered images.
+    """
     axes = np.linalg.qr(np.tril(np.ones((images.shape[3],) * 2)))[0]  # the first is brightness
     cleaned = np.empty_like(images)
     for i, image in enumerate(images):
@@ -170,7 +179,10 @@ def _filtering(change: Callable[[np.ndarray], np.ndarray]) -> Tactic:
 
 
 def mixup_loss(model: nn.Module, batch: Tensor, labels: Tensor) -> Tensor:
-    "The loss on random blends of two images, each with random brightness, contrast and tint."
+    """Compute the loss of `model` on random blends of two images of a `batch`, given their `labels`.
+
+    Each image first gets a random brightness, contrast and tint. Returns the mean loss.
+    """
     n, channels = batch.shape[:2]
     jitter = 1 + 0.4 * (2 * torch.rand(3, n, 1, 1, 1, device=batch.device) - 1)
     tint = 0.1 * (2 * torch.rand(n, channels, 1, 1, device=batch.device) - 1)

@@ -93,7 +93,8 @@ def show_calibration(
 
 def show_shares(shares: Sequence[Sequence[float]], ax: Axes | None = None) -> Axes:
     "For each witness mark, its target's share of the votes, beside its rivals'."
-    ax, table = new_axes("mark", "share of votes", ax), np.array(shares)
+    ax = new_axes("mark", "share of votes", ax)
+    table = np.array(shares)
     marks = np.arange(1, len(table) + 1)
     ax.bar(marks, table[:, 0], color=PALETTE[0], label="the secret target")
     rivals = marks.repeat(table.shape[1] - 1), table[:, 1:].ravel()

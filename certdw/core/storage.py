@@ -105,7 +105,8 @@ def load_archive(path: str | Path, kind: str, version: int) -> tuple[dict[str, A
     arrays = read_arrays(path)
     try:
         header = json.loads(arrays.pop("certdw_header").tobytes())
-        found, stored = header.pop("format"), int(header.pop("version"))
+        found = header.pop("format")
+        stored = int(header.pop("version"))
     except (KeyError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"{path}: not a {kind}") from error
     require(found == kind, f"{path}: a {found}, not a {kind}")

@@ -32,7 +32,11 @@ from .tiff import Repaint, with_new_thumbnail
 # %% ../../nbs/internals/datasets/jpeg.ipynb #f70f9b85
 SEQUENTIAL = (0xC0, 0xC1)
 PROGRESSIVE = 0xC2
-HUFFMAN, END, SCAN, QUANTISATION, RESTARTS = 0xC4, 0xD9, 0xDA, 0xDB, 0xDD
+HUFFMAN = 0xC4
+END = 0xD9
+SCAN = 0xDA
+QUANTISATION = 0xDB
+RESTARTS = 0xDD
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd7\xff]")
 
 
@@ -62,7 +66,8 @@ def segments(file: bytes) -> Iterator[Segment]:
 
 def colour_space(file: bytes) -> str | None:
     "How a JPEG `file` stores colours: L, YCbCr, RGB, CMYK or YCCK. None for the rare codings that we cannot write."
-    transform, jfif = None, False
+    transform = None
+    jfif = False
     for part in segments(file):
         jfif |= part.marker == 0xE0 and part.body.startswith(b"JFIF")
         if part.marker == 0xEE and part.body.startswith(b"Adobe"):

@@ -83,7 +83,9 @@ def understand(listing: Listing, tables: list[Table], hints: Hints) -> Reading:
     missing = set(hints.tables) - {table.name for table in tables}
     require(not missing, f"{listing.name}: no table that lists images is called {some(sorted(missing))}")
     tables = [table for table in tables if not hints.tables or table.name in hints.tables]
-    folders, paths, doubt = None, None, None
+    folders = None
+    paths = None
+    doubt = None
     if hints.layout != "tables":
         try:
             folders = None if hints.layout == "names" else by_folders(listing, hints)
@@ -94,7 +96,8 @@ def understand(listing: Listing, tables: list[Table], hints: Hints) -> Reading:
     splits = dict(paths.splits) if paths else folder_splits(listing.images if listing.searched else listed)
     told = table_splits(tables, listing, hints)
     splits |= told if "test" in told.values() else told | splits
-    tabled, vouched = None, False
+    tabled = None
+    vouched = False
     if hints.layout in (None, "tables"):
         tabled, vouched = by_tables(tables, listing, hints, splits, paths.labels if paths else {})
     if paths and not tabled and not hints.layout and (not folders or _are_portions(set(paths.labels.values()))):

@@ -36,7 +36,10 @@ def _quality(excess: Callable[[int], float], first: int, close: float = 0) -> in
         tried[quality] = excess(quality)
         if abs(tried[quality]) <= close:
             break
-        low, high = (quality + 1, high) if tried[quality] < 0 else (low, quality - 1)
+        if tried[quality] < 0:
+            low = quality + 1
+        else:
+            high = quality - 1
         quality = (low + high) // 2
     return min(tried, key=lambda quality: abs(tried[quality]))
 

@@ -16,8 +16,13 @@ from PIL import Image
 
 Repaint = Callable[[bytes], bytes]  # gives a preview the change of its picture
 
-# %% ../../nbs/internals/datasets/tiff.ipynb #b16c5a2e
-STRIPS, STRIP_SIZES, TILES, TILE_SIZES, THUMBNAIL, THUMBNAIL_SIZE = 273, 279, 324, 325, 513, 514
+# %% ../../nbs/internals/datasets/tiff.ipynb #dcf0f346
+STRIPS = 273
+STRIP_SIZES = 279
+TILES = 324
+TILE_SIZES = 325
+THUMBNAIL = 513
+THUMBNAIL_SIZE = 514
 _DIRECTORIES = (330, 34665, 34853, 40965)
 _TYPE_SIZES = dict(enumerate([1, 1, 2, 4, 8, 1, 1, 2, 4, 8, 4, 8, 4], 1))
 

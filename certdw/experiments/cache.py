@@ -59,7 +59,8 @@ def read_rows(path: Path) -> tuple[list[Row], int]:
 def write_rows(path: Path, rows: list[Row]) -> None:
     "Write `rows`, which have the same columns but for the optional ones, as a CSV file."
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(max(rows, key=len)), lineterminator="\n")
+    widest: Row = max(rows, key=len)
+    writer = csv.DictWriter(text, list(widest), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     write_text(path, text.getvalue())
@@ -73,7 +74,8 @@ class Cache:
     "Weights and rows in `folder`, together with the rows of the CSV file `table`."
 
     def __init__(self, folder: str | Path, table: Path | None = None) -> None:
-        self.folder, self.rows = Path(folder), {}
+        self.folder = Path(folder)
+        self.rows = {}
         self.damaged_table = None
         if table and table.is_file():
             rows, n_damaged = read_rows(table)
@@ -111,7 +113,8 @@ class Cache:
         path = self.folder / "models" / f"{name}.safetensors"
         try:
             with safetensors.safe_open(path, "numpy") as file:
-                stored, weights = file.metadata(), {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+                stored = file.metadata()
+                weights = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
             if stored == {"version": str(WEIGHTS_VERSION), "name": name, "check": _weights_checksum(weights)}:
                 return weights
         except (safetensors.SafetensorError, TypeError):
@@ -130,7 +133,9 @@ def replace_table(cache: Cache, table: Path, rows: list[Row], keep_datasets: Ite
     with cache.lock("table"):
         if cache.damaged_table:
             (cache.folder / f"damaged-{table.name}").write_bytes(cache.damaged_table)
-        old, ids, keep = read_rows(table)[0] if table.is_file() else [], {row["id"] for row in rows}, set(keep_datasets)
+        old = read_rows(table)[0] if table.is_file() else []
+        ids = {row["id"] for row in rows}
+        keep = set(keep_datasets)
         cache.put_rows(row for row in old if row["id"] not in ids and row["dataset"] not in keep)
         rows = sorted([*rows, *(row for row in old if row["dataset"] in keep)], key=lambda row: row["dataset"])
         if rows and rows != old:

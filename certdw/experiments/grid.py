@@ -79,7 +79,8 @@ _SIZES = {"cifar10": (50_000, 10_000, 10), "gtsrb": (26_640, 12_630, 43)}  # to 
 def _speeds(recipe: Recipe, shape: tuple[int, int, int], n_classes: int) -> tuple[float, float]:
     "Seconds per image, for training and for voting."
     images = np.random.default_rng(0).integers(256, size=(4 * recipe.batch_size, *shape), dtype=np.uint8)
-    classifier, query = from_torch(build(recipe.architecture, shape, n_classes)), np.zeros((1, shape[2], *shape[:2]))
+    classifier = from_torch(build(recipe.architecture, shape, n_classes))
+    query = np.zeros((1, shape[2], *shape[:2]))
     for n_images, n_draws in [(recipe.batch_size, 32), (len(images), 256)]:  # the first round warms up
         start = time.perf_counter()
         train_model(images[:n_images], np.zeros(n_images, int), n_classes, replace(recipe, epochs=1))
@@ -89,7 +90,8 @@ def _speeds(recipe: Recipe, shape: tuple[int, int, int], n_classes: int) -> tupl
 
 
 def _seconds(job: PaperJob, cache: Cache, sizes: tuple[int, int, int], speeds: tuple[float, float]) -> float:
-    (n_train, n_test, n_classes), model = sizes, job.model
+    (n_train, n_test, n_classes) = sizes
+    model = job.model
     n_images = n_train + (n_classes - 1) * (model.form and model.form.copies or 0)
     if model.scheme == "benign":
         n_images = min(model.n_images, n_train // 2) if model.n_images else min(model.reserved, n_test // 2)
@@ -202,7 +204,8 @@ class Grid:
                 name in ("all", *study_names()), f"unknown study {name!r}; {suggest(name, [*study_names(), 'all'])}"
             )
         self.chosen()  # a wrong profile is refused before any kernel starts
-        names, written = study_names() if "all" in names else list(dict.fromkeys(names)), []
+        names = study_names() if "all" in names else list(dict.fromkeys(names))
+        written = []
         wanted = {
             name: list(load_profile(study_profile(self.profile, name, self.settings), self.settings)) for name in names
         }
@@ -224,18 +227,25 @@ class Grid:
     def dry_run(self, datasets: list[str] | None = None) -> str:
         "What `run` would train, and about how long that would take. Writes nothing."
         tune_process()
-        lines, total, cache = [], 0.0, self.open_cache()
+        lines = []
+        total = 0.0
+        cache = self.open_cache()
         for setting in self.chosen(datasets):
             source = self.source(setting)
             if source in _SIZES:
-                name, shape, sizes = "", (32, 32, 3), _SIZES[str(source)]
+                name = ""
+                shape = (32, 32, 3)
+                sizes = _SIZES[str(source)]
                 sizes = (sizes[1], sizes[0], sizes[2]) if setting.swap_parts else sizes
                 lines.append(f"{source}: to be downloaded, so any finished models are not counted")
             else:
                 data = _arranged(setting, load(source))
-                name, shape, sizes = data_name(data), data.shape, (len(data.x_train), len(data.x_test), data.n_classes)
+                name = data_name(data)
+                shape = data.shape
+                sizes = (len(data.x_train), len(data.x_test), data.n_classes)
             jobs = plan(setting, name)
-            todo, speeds = [job for job in jobs if missing_rows(job, cache)], _speeds(setting.recipe, shape, sizes[2])
+            todo = [job for job in jobs if missing_rows(job, cache)]
+            speeds = _speeds(setting.recipe, shape, sizes[2])
             untrained = Counter(
                 (job.model.scheme, job.model.recipe.epochs) for job in todo if not cache.has_weights(job.name)
             )

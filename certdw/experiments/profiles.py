@@ -146,7 +146,8 @@ def _read(path: Path) -> Sections:
 # %% ../../nbs/internals/experiments/profiles.ipynb #eaa7df7e
 def _lineage(name: str, sections: Sections) -> list[str]:
     "The profile and those that it is based on, the base first."
-    profiles, chain = [section for section in sections if "/" not in section], [name]
+    profiles = [section for section in sections if "/" not in section]
+    chain = [name]
     require(name in profiles, f"unknown profile {name!r}; {suggest(name, profiles)}")
     while base := sections[chain[0]][1].get("based_on"):
         require(
@@ -200,7 +201,8 @@ def load_profile(
 
     `settings` defaults to `settings.ini` in the current folder, if there is one."""
     sections = _sections(settings)
-    chain, where = _lineage(name, sections), f"{sections[name][0] if name in sections else ''}: [{name}]"
+    chain = _lineage(name, sections)
+    where = f"{sections[name][0] if name in sections else ''}: [{name}]"
 
     def merged(*suffixes: str) -> dict[str, str]:
         layers = [sections[p + suffix][1] for p in chain for suffix in suffixes if p + suffix in sections]
@@ -213,7 +215,8 @@ def load_profile(
             profile != name or dataset in ("", *datasets),
             f"{where}: has values for {dataset}, which is not in its datasets",
         )
-    datasets, sigmas = ([cell[0]], {"sigmas": [cell[1]]}) if cell else (datasets, {})
+    datasets = [cell[0]] if cell else datasets
+    sigmas = {"sigmas": [cell[1]]} if cell else {}
     return {dataset: _setting(dataset, {**merged("", f"/{dataset}"), **sigmas}, where) for dataset in datasets}
 
 # %% ../../nbs/internals/experiments/profiles.ipynb #ea7d29d3

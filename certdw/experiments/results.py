@@ -49,7 +49,7 @@ class Results:
     alpha: float = 0.05
 
     def path(self, table: str) -> Path:
-        own = {"scores": "scores.csv", "witness": "witness.csv", "slice": "slice/scores.csv"}
+        own = {"scores": "scores.csv", "witness": "witness.csv", "twins": "twins.csv", "slice": "slice/scores.csv"}
         return self.folder / own.get(table, f"studies/{table}.csv")
 
     @cached_property
@@ -168,7 +168,8 @@ def show_curves(
     points: pd.DataFrame, x: str, xlabel: str, ys: Iterable[str], even: bool = False, names: Sequence[str] = ()
 ) -> Figure:
     "A row of panels for each data set, and a column for each of `ys`. `names` stand for evenly spaced values of `x`."
-    ys, datasets = list(ys), list(points.groupby("dataset"))
+    ys = list(ys)
+    datasets = list(points.groupby("dataset"))
     figure, axes = panels(1, len(datasets)) if len(ys) == 1 else panels(len(datasets), len(ys))
     for row, (dataset, group) in zip(axes.reshape(len(datasets), -1), datasets, strict=True):
         for ax, y in zip(row, ys, strict=True):

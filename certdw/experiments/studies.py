@@ -66,7 +66,8 @@ class Measurement:
 
 def models_of(setting: Setting, data: str, schemes: Iterable[str] | None = None) -> list[Model]:
     "The setting's models of `schemes`, by default its watermarked ones. `witness` gets as many as a watermark."
-    wanted, models = set(setting.schemes if schemes is None else schemes), [job.model for job in plan(setting, data)]
+    wanted = set(setting.schemes if schemes is None else schemes)
+    models = [job.model for job in plan(setting, data)]
     base = next(model for model in models if model.scheme == "independent")
     models += [
         replace(base, scheme="witness", index=i, recipe=setting.recipe) for i in range(setting.watermarked_models)

@@ -152,7 +152,8 @@ def summarise(scores: pd.DataFrame, kappa: float = 0.2, alpha: float = 0.05) -> 
         groups = dict(list(cell.groupby("scheme")))
         if not {"benign", "independent"} <= groups.keys():
             continue
-        benign, independent = groups.pop("benign"), groups["independent"]
+        benign = groups.pop("benign")
+        independent = groups["independent"]
         taus = {"certdw": threshold(benign.pp, kappa, alpha)}
         taus["certdw-v"] = threshold_v(
             independent.pp, min((independent.pp > taus["certdw"]).mean(), 1 - 1 / len(independent))

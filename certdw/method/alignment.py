@@ -35,7 +35,8 @@ def _confusion(answers: np.ndarray, labels: np.ndarray, n_answers: int, n_classe
 
 
 def _match(answers: np.ndarray, labels: np.ndarray, obvious: list[str]) -> dict[str, int]:
-    n_classes, (names, indices) = len(obvious), np.unique([*obvious, *answers.astype(str)], return_inverse=True)
+    n_classes = len(obvious)
+    (names, indices) = np.unique([*obvious, *answers.astype(str)], return_inverse=True)
     evidence = _confusion(indices[n_classes:], labels, len(names), n_classes).astype(float)
     evidence[indices[:n_classes], np.arange(n_classes)] += 0.4
     pairs = zip(*linear_sum_assignment(evidence, maximize=True), strict=True)
@@ -57,12 +58,14 @@ def right_at_best(answers: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 # %% ../../nbs/internals/protect/alignment.ipynb #7d4f2a73
 def _is_reordered(answers: np.ndarray, labels: np.ndarray, obvious: list[str]) -> bool:
-    n_classes, learnt = len(obvious), np.zeros(len(labels), bool)
+    n_classes = len(obvious)
+    learnt = np.zeros(len(labels), bool)
     plain = _translate(answers, {name: k for k, name in enumerate(obvious)}, n_classes)
     half = np.argsort(np.argsort(labels, kind="stable")) % 2 == 0
     for fit in (half, ~half):
         learnt[~fit] = _translate(answers[~fit], _match(answers[fit], labels[fit], obvious), n_classes) == labels[~fit]
-    wins, losses = (learnt & (plain != labels)).sum(), (~learnt & (plain == labels)).sum()
+    wins = (learnt & (plain != labels)).sum()
+    losses = (~learnt & (plain == labels)).sum()
     return bool((plain == n_classes).all() or wins - losses > 2 * np.sqrt(wins + losses))
 
 # %% ../../nbs/internals/protect/alignment.ipynb #df805694
@@ -127,7 +130,8 @@ def _scorer(
 
 # %% ../../nbs/internals/protect/alignment.ipynb #3b33a644
 def _shuffled_accuracies(answers: np.ndarray, labels: np.ndarray, n_classes: int) -> list[float]:
-    (names, indices), rng = np.unique(answers, return_inverse=True), np.random.default_rng(0)
+    (names, indices) = np.unique(answers, return_inverse=True)
+    rng = np.random.default_rng(0)
     tables = (_confusion(indices, rng.permutation(labels), len(names), n_classes) for _ in range(40))
     return [table[linear_sum_assignment(table, maximize=True)].sum() / len(labels) for table in tables]
 

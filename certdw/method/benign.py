@@ -32,7 +32,11 @@ from ..nets.training import Recipe, default_recipe, train_model
 
 # %% ../../nbs/2_method/06_benign.ipynb #579b2f3e
 def samples_for(labels: np.ndarray, predictions: np.ndarray, n_classes: int) -> np.ndarray:
-    "One index for each class: its first correctly predicted image, or else its first."
+    """Pick one image of each of `n_classes` for a benign model.
+
+    Takes the images' true `labels` and the model's `predictions`. Returns the index of each class's first correctly
+    predicted image, or else of its first.
+    """
     right = one_per_class(labels, predictions, n_classes)
     return np.where(right < 0, one_per_class(labels, labels, n_classes), right)
 
@@ -107,7 +111,8 @@ def calibrated(
     Calibration((0.5,) * n_models, 1 if sigma is None else sigma, n_draws, kappa, alpha)  # refuse before the long work
     require(epochs is None or epochs >= 1, f"the number of epochs must be 1 or more, not {epochs}")
     require(len(key.reserved) >= 2, "the data has too few test images to train benign models on")
-    images, labels = x_test[key.reserved], y_test[key.reserved]
+    images = x_test[key.reserved]
+    labels = y_test[key.reserved]
     recipe = default_recipe(len(images), min(images.shape[1:3]))
     recipe = replace(recipe, architecture=architecture, epochs=epochs or 10)
 

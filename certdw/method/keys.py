@@ -181,7 +181,10 @@ def _keeping_digest(key: Key, **changes: Any) -> Key:
 
 
 def as_planned(key: Key) -> Key:
-    "Take any `key`, and return it as a planned one: without targets, challenge or release."
+    """Undo the draws of any `key`.
+
+    Returns it as a planned one: without targets, challenge or release.
+    """
     blank: dict[str, Any] = {key.kind: key._plan_for(None), "challenge": None, "release_sha256": None}
     return replace(key, bound=True, planned=True, first_draws={}, **blank)
 
@@ -198,12 +201,18 @@ def completed(key: Key, challenge: str | None = None) -> Key:
 
 
 def sealed(key: Key, release_sha256: str | None) -> Key:
-    "Take a completed `key` and the hash of its release, and return the key whose commitment covers that release."
+    """Tie a completed `key` to its release.
+
+    Takes the release's hash too, and returns the key whose commitment covers it.
+    """
     return _keeping_digest(key, release_sha256=release_sha256)
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #4d843ab6
 def commitment(key: Key) -> str:
-    "Take a key, and return the hash to publish, in hex. That of a planned key is its digest."
+    """Compute the hash that the owner of `key` publishes.
+
+    Returns it in hex. That of a planned key is its digest.
+    """
     if key.planned:
         return key.digest
     if key.bound:
@@ -218,7 +227,10 @@ _BINDING = ("planned", "challenge", "release_sha256", "planned_with")
 
 
 def save_key(key: Key, path: str | Path, overwrite: bool = False) -> None:
-    "Write `key` to a private file at `path`. Raises an `InputError` if one is there, unless told to `overwrite` it."
+    """Write `key` to a private file at `path`.
+
+    Raises `InputError` if a file is there, unless told to `overwrite` it.
+    """
     header, arrays = _contents(key, with_targets=not key.bound)
     header |= {"commitment": commitment(key), "calibration": key.calibration and asdict(key.calibration)}
     if key.bound:
@@ -249,7 +261,10 @@ def _from_contents(header: dict[str, Any], arrays: Arrays) -> Key:
 
 
 def load_key(path: str | Path) -> Key:
-    "Read the key at `path`, and return it with its draws. Raises an `InputError` if it is damaged or too new."
+    """Read the key at `path`.
+
+    Returns it with its draws. Raises `InputError` if it is damaged or too new.
+    """
     header, arrays = load_archive(path, KEY_FORMAT, KEY_VERSION)
     try:
         key = _from_contents(header, arrays)

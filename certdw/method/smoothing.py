@@ -65,7 +65,11 @@ CHANNELS = ("clipped", "unclipped")
 
 
 def through(channel: str, classifier: Classifier) -> Classifier:
-    "`classifier` as it is reached through a channel."
+    """Put a channel in front of a classifier.
+
+    Returns `classifier` itself for `unclipped`, and for `clipped` one that first rounds its input to an 8-bit picture.
+    Raises `InputError` for another name.
+    """
     require(channel in CHANNELS, f"unknown channel {channel!r}; use {' or '.join(CHANNELS)}")
     if channel == "unclipped":
         return classifier
@@ -104,7 +108,13 @@ def vote_counts(
     quiet: bool = True,
     portable: bool = True,
 ) -> np.ndarray:
-    "An N×K table: how often each of N×C×H×W float images is put in each class, over `n_draws` draws of noise."
+    """Count a classifier's answers on noisy copies of some images.
+
+    Takes N×C×H×W float `images`, and sends `n_draws` copies of each with fresh `noise`. A `seed` makes the noise
+    repeatable, on every device if it is `portable`. With `shared`, all images get the same noise. Unless it is `quiet`,
+    it shows a progress bar. Returns an N×K table of how often each image was put in each of the `n_classes`. Raises
+    `InputError` for bad images, or for a label out of range.
+    """
     images = np.asarray(images)
     require(images.ndim == 4 and images.size, f"images must have shape N×C×H×W, not {images.shape}")
     require(images.dtype.kind == "f" and np.isfinite(images).all(), "images must be finite floats, nominally in [0, 1]")
@@ -124,35 +134,56 @@ def vote_counts(
 
 
 def tally(labels: np.ndarray, n_classes: int) -> np.ndarray:
-    "How many of `labels` name each class."
+    """Count how many of `labels` name each of `n_classes` classes.
+
+    Returns the counts. Raises `InputError` for a label out of range.
+    """
     known = labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() < n_classes
     require(known, f"the classifier gave a label outside 0 to {n_classes - 1}")
     return np.bincount(labels, minlength=n_classes)
 
 # %% ../../nbs/2_method/02_smoothing.ipynb #90712e15
 def prediction_distribution(votes: np.ndarray) -> np.ndarray:
-    "Each row of `votes` as shares."
+    """Turn votes into PD, the prediction distribution.
+
+    Takes a table whose last axis is the classes, and returns it with each row as shares.
+    """
     votes = np.asarray(votes)
     return votes / votes.sum(axis=-1, keepdims=True)
 
 
 def principal_probability(votes: np.ndarray) -> float:
-    "PP, from the votes on clean images."
+    """Compute PP, the principal probability.
+
+    Takes the K×K `votes` on one clean image of each class, and returns the favourite class's share of them all.
+    """
     return float(prediction_distribution(np.sum(votes, axis=0)).max())
 
 
 def watermark_robustness(votes: np.ndarray, target: int) -> float:
-    "W, from the votes on triggered images."
+    """Compute W, the watermark robustness.
+
+    Takes the K×K `votes` on one triggered image of each class, and returns the least share of the class `target` in any
+    row.
+    """
     return float(prediction_distribution(votes)[:, target].min())
 
 
 def stability(votes: np.ndarray, target: int) -> float:
-    "S, from the votes on clean images."
+    """Compute S, the stability.
+
+    Takes the K×K `votes` on one clean image of each class, and returns the share of them all that the class `target`
+    gets.
+    """
     return float(prediction_distribution(np.sum(votes, axis=0))[target])
 
 
 def one_per_class(labels: np.ndarray, predictions: np.ndarray, n_classes: int) -> np.ndarray:
-    "The index of each class's first correctly predicted image, or -1 where there is none."
+    """Pick the images that the test asks about.
+
+    Takes some images' true `labels` and a model's `predictions`. Returns for each of `n_classes` the index of its first
+    correctly predicted image, or -1 where there is none.
+    """
     right = np.flatnonzero(labels == predictions)
     classes, first = np.unique(labels[right], return_index=True)
     chosen = np.full(n_classes, -1)

@@ -17,39 +17,61 @@ from scipy.stats import beta
 from ..core.storage import require
 from .calibration import threshold_rank
 
-# %% ../../nbs/2_method/04_theorems.ipynb #a3cef582
+# %% ../../nbs/2_method/04_theorems.ipynb #0d8ac3a4
 def least_mass(wr: float, p: np.ndarray, q: np.ndarray) -> float:
-    "β₂*(1 − W): the least mass under `q` of any test that has the mass `wr` under `p`."
-    p, q = p[p > 0], q[p > 0]
+    """Compute β₂*(1 − W) on finitely many outcomes.
+
+    Takes two distributions `p` and `q`. Returns the least mass under `q` of any test that has the mass `wr` under `p`.
+    """
+    q = q[p > 0]
+    p = p[p > 0]
     order = np.argsort(q / p)
     return float(np.interp(wr, np.cumsum([0, *p[order]]), np.cumsum([0, *q[order]])))
 
 # %% ../../nbs/2_method/04_theorems.ipynb #367b8c4b
 def shifted_probability(wr: float, shift: float, sigma: float) -> float:
-    "The least that a probability `wr` under Gaussian noise can become after a shift of ℓ2 norm `shift`."
+    """Bound a share of the votes under Gaussian noise, after a shift.
+
+    Takes the share `wr`, the `shift`'s ℓ2 norm and the noise's deviation. Returns the least that the share can become.
+    """
     return float(ndtr(ndtri(wr) - shift / sigma))
 
 
 def certified_radius(wr: float, tau: float, sigma: float) -> float:
-    "The largest certified R; 0 if there is none. It is infinite at `wr` = 1, which no finite count can establish."
+    """Compute the certified ℓ2 radius under Gaussian noise of deviation `sigma`.
+
+    Takes W as `wr` and the threshold `tau`. Returns 0 unless W is above τ, and infinity at W = 1, which no finite count
+    can establish. Raises `InputError` for values out of range.
+    """
     require(0 < sigma < math.inf, f"sigma must be a number above 0, not {sigma}")
     require(0 <= wr <= 1 and 0 <= tau <= 1, f"W and τ must be in [0, 1], not {wr} and {tau}")
     return float(sigma * (ndtri(wr) - ndtri(tau))) if wr > tau else 0.0
 
 # %% ../../nbs/2_method/04_theorems.ipynb #17b2b2bd
 def uniform_shifted_probability(wr: float, shift: np.ndarray, width: float) -> float:
-    "The least that a probability `wr` under uniform noise can become after the image `shift` is added."
+    """Bound a share of the votes under uniform noise, after a shift.
+
+    Takes the share `wr`, the `shift` as an image, and the `width` of the noise's interval. Returns the least that the
+    share can become.
+    """
     overlap = np.prod(np.clip(1 - np.abs(shift) / width, 0, None))
     return float(max(0.0, wr - (1 - overlap)))
 
 
 def uniform_certified_radius(wr: float, tau: float, width: float) -> float:
-    "The largest certified ℓ1 norm of a shift, in any dimension."
+    """Compute the certified ℓ1 radius under uniform noise, in any dimension.
+
+    Takes W as `wr`, the threshold `tau` and the `width` of the noise's interval. Returns 0 unless W is above τ.
+    """
     return max(0.0, width * (wr - tau))
 
 # %% ../../nbs/2_method/04_theorems.ipynb #d4284d36
 def wr_lower_bound(hits: Sequence[int] | np.ndarray, n_draws: int, delta: float = 0.001) -> float:
-    "A bound that W exceeds with probability 1 − `delta`, from each sample's votes for the target."
+    """Bound W from below, from finitely many votes.
+
+    Takes each image's `hits` on the target in `n_draws` draws. Returns a bound that W exceeds with probability 1 −
+    `delta`. Raises `InputError` for counts that are out of range.
+    """
     hits = np.ravel(hits)
     require(hits.size and ((hits >= 0) & (hits <= n_draws)).all(), f"hits must be counts between 0 and {n_draws}")
     require(0 < delta < 1, f"delta must be between 0 and 1, not {delta}")
@@ -79,18 +101,28 @@ def repeat_radius(
 
 # %% ../../nbs/2_method/04_theorems.ipynb #40e6e2e0
 def fpr_bound(n_models: int, kappa: float = 0.2, alpha: float = 0.05, zeta: float = 0.05) -> float:
-    "The paper's bound on the false-positive rate, which holds for 1 − `zeta` of all calibrations."
+    """Compute the paper's bound on the false-positive rate, which assumes dominance.
+
+    Takes the settings of `threshold_rank`. Returns a bound that holds for the share 1 − `zeta` of all calibrations.
+    Raises `InputError` for settings out of range.
+    """
     require(0 < zeta < 1, f"zeta must be between 0 and 1, not {zeta}")
     return 1 - threshold_rank(n_models, kappa, alpha) / n_models + math.sqrt(math.log(2 / zeta) / (2 * n_models))
 
 
 def exact_fpr_bound(n_models: int, kappa: float = 0.2, alpha: float = 0.05, zeta: float = 0.05) -> float:
-    "The tightest such bound, under the same assumption."
+    """Compute the tightest bound on the false-positive rate under dominance.
+
+    Takes, returns and raises what `fpr_bound` does.
+    """
     require(0 < zeta < 1, f"zeta must be between 0 and 1, not {zeta}")
     rank = threshold_rank(n_models, kappa, alpha)
     return float(beta.ppf(1 - zeta, n_models - rank + 1, rank))
 
 # %% ../../nbs/2_method/04_theorems.ipynb #9e92fafd
 def random_target_fpr_bound(tau: float, n_classes: int) -> float:
-    "A bound on the false-positive rate for any honest model, if the target was drawn at random."
+    """Bound the false-positive rate for any honest model, if the target was drawn at random.
+
+    Takes the threshold and the number of classes, and returns the bound.
+    """
     return min(1.0, (math.ceil(1 / tau) - 1) / n_classes) if tau > 0 else 1.0

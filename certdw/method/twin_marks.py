@@ -23,7 +23,10 @@ MOST_ALLOWANCE = 9.0
 
 
 def blur(batch: Tensor, sigma: float) -> Tensor:
-    "An N×C×H×W batch under a Gaussian blur of `sigma` pixels."
+    """Blur an N×C×H×W `batch` with a Gaussian of `sigma` pixels.
+
+    Returns a batch of the same shape.
+    """
     radius = round(2.5 * sigma)
     kernel = torch.arange(-radius, radius + 1, device=batch.device).div(sigma).square().div(-2).softmax(0)
     channels = batch.shape[1]
@@ -33,12 +36,18 @@ def blur(batch: Tensor, sigma: float) -> Tensor:
 
 
 def resized(batch: Tensor, size: tuple[int, int]) -> Tensor:
-    "An N×C×H×W batch at another height and width."
+    """Resize an N×C×H×W `batch` to the height and width in `size`.
+
+    Returns the new batch, or the same one if it has that size.
+    """
     return batch if batch.shape[2:] == size else F.interpolate(batch, size, mode="bilinear", antialias=True)
 
 
 def allowance(batch: Tensor) -> Tensor:
-    "For images in [0, 1], the root mean square change in grey levels that each place can hide, as N×1×H×W."
+    """Estimate how much change each place can hide.
+
+    Takes N×C×H×W images in [0, 1], and returns N×1×H×W root mean square changes in grey levels.
+    """
     light = 255 * batch.mean(1, keepdim=True)
     texture = blur((light - blur(light, 2)).abs(), 1.5)
     least = -F.max_pool2d(-texture, 5, stride=1, padding=2)
@@ -53,7 +62,11 @@ def _rms(batch: Tensor) -> Tensor:
 
 
 def shaped(gradient: Tensor, allowed: Tensor, psnr: float) -> Tensor:
-    "The change in grey levels that follows `gradient`, keeps to what is `allowed`, and has at least the ratio `psnr`."
+    """Turn a gradient into a change that is hard to see.
+
+    Takes the N×C×H×W `gradient`, what `allowance` has `allowed`, and the least `psnr` in dB. Returns the change in grey
+    levels.
+    """
     light = gradient.mean(1, keepdim=True)
     gradient = light + COLOUR * blur(gradient - light, 1)
     change = allowed * torch.tanh(gradient / (2 * _rms(gradient)))
@@ -70,11 +83,11 @@ def _cropped(batch: Tensor, rng: np.random.Generator) -> Tensor:
 def make_changes(
     guide: Guide, images: np.ndarray, directions: np.ndarray, psnr: float, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """δ for each of N×H×W×C bytes, and the images' content features.
+    """Make δ for each of N×H×W×C bytes, with the gradients of `guide`.
 
     `directions` has a row of `guide.n_textures` numbers for each image, `psnr` is the least PSNR in dB, and `seed`
-    decides the crops. The changes are N×h×w×C grey levels at the size `guide.grid`,
-    to be scaled to each file's own size.
+    decides the crops. Returns the changes and the images' content features. The changes are N×h×w×C grey levels at the
+    size `guide.grid`, to be scaled to each file's own size.
     """
     rng = np.random.default_rng(seed)
     where = next(guide.parameters()).device

@@ -30,12 +30,18 @@ RESOLUTION = 200  # the largest preference, after rounding
 
 
 def whole(preferences: np.ndarray) -> np.ndarray:
-    "`preferences` scaled and rounded to whole numbers of at most `RESOLUTION`."
+    """Round the groups' `preferences`.
+
+    Returns them scaled to whole numbers of at most `RESOLUTION`.
+    """
     return np.rint(preferences * (RESOLUTION / (np.abs(preferences).max() or 1))).astype(np.int64)
 
 
 def agreement_tail(weights: np.ndarray) -> np.ndarray:
-    "For each total t, the chance that the groups whose fair coin agrees have whole `weights` that sum to t or more."
+    """Compute what fair coins would collect from groups with whole `weights`.
+
+    Returns, for each total t, the chance that the weights of the groups whose coin agrees sum to t or more.
+    """
     mass = np.zeros(weights.sum() + 1)
     mass[0] = 1
     for weight in weights[weights > 0]:
@@ -45,7 +51,10 @@ def agreement_tail(weights: np.ndarray) -> np.ndarray:
 
 
 def twins_p_value(preferences: np.ndarray, signs: np.ndarray) -> float:
-    "Return the chance that fair coins agree with the groups' `preferences` as well as the coins `signs` (±1) do."
+    """Compute the p-value of the twins test.
+
+    Takes the groups' `preferences` and their coins `signs` (±1). Returns the chance that fair coins agree as well.
+    """
     rounded = whole(preferences)
     return float(agreement_tail(np.abs(rounded))[np.maximum(signs * rounded, 0).sum()])
 
@@ -54,7 +63,10 @@ STEP = 64  # pairs that are held in memory at once
 
 
 def pairs_in_steps(key: Key, plan: Twins, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    "The numbers, images and codes of the `wanted` pairs, a few at a time."
+    """Unpack the `wanted` pairs of a `key`'s `plan`, a few at a time.
+
+    Yields their numbers, their unmarked images and the codes of their changes.
+    """
     for start in range(0, len(wanted), STEP):
         indices = wanted[start : start + STEP]
         yield indices, *plan.pairs(indices, key.queries.shape[1:])
@@ -66,14 +78,20 @@ def _margins(log_probabilities: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def weighed(plus: np.ndarray, minus: np.ndarray) -> np.ndarray:
-    "Each pair's preference, from the margins of its twins."
+    """Weigh the pairs by how hard the suspect finds them.
+
+    Takes the margins of each pair's twins `plus` and `minus`, and returns each pair's preference.
+    """
     difference = plus - minus
     ease = rankdata(plus + minus) / max(1, len(plus))
     return np.tanh(difference / (np.linalg.norm(difference) / max(1, len(plus)) ** 0.5 or 1)) * (1.25 - ease)
 
 
 def score_preferences(key: Key, plan: Twins, scores: Classifier, budget: int) -> tuple[np.ndarray, int]:
-    "Each pair's preference under the log-probabilities `scores`, and the number of queries, which is within `budget`."
+    """Ask a suspect that gives log-probabilities, `scores`, about the pairs of a `key`'s `plan`.
+
+    Returns each asked pair's preference, and the number of queries, which is within `budget`.
+    """
     count = min(plan.n_pairs, budget // 2)
     margins = np.zeros((2, count))
     with progress(None, "querying", 2 * count) as bar:
@@ -90,7 +108,11 @@ LEAST_PARTING = 0.01
 
 
 def covered(images: np.ndarray, rivals: np.ndarray, shares: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    "Each of `images` with a share of its area replaced by its rival's, from the top, bottom, left or right (0 to 3)."
+    """Cover a part of each of N×H×W×C `images` with its rival.
+
+    Takes for each the share of its area, and the side to start from: top, bottom, left or right, as 0 to 3. Returns the
+    new images.
+    """
     height, width = images.shape[1:3]
     down, across = np.broadcast_arrays((np.arange(height)[:, None] + 0.5) / height, (np.arange(width) + 0.5) / width)
     depth = np.stack([down, down[::-1], across, across[:, ::-1]])[sides]
@@ -127,7 +149,10 @@ def _search(
 
 
 def label_preferences(key: Key, plan: Twins, classifier: Classifier, budget: int) -> tuple[np.ndarray, int]:
-    "Each pair's preference under the labels of `classifier`, and the number of queries, which is within `budget`."
+    """Ask a `classifier` that gives only labels about the pairs of a `key`'s `plan`.
+
+    Returns each pair's preference, and the number of queries, which is within `budget`.
+    """
     preferences = np.zeros(plan.n_pairs)
     missed = np.zeros(plan.n_pairs, bool)  # wrong on both twins, so that no covering would part them
     spent = 0
@@ -150,7 +175,10 @@ def label_preferences(key: Key, plan: Twins, classifier: Classifier, budget: int
 
 # %% ../../nbs/3_beyond/04_twins.ipynb #1e6cfe9b
 def beyond(preferences: np.ndarray, references: np.ndarray) -> np.ndarray:
-    "What is left of the groups' `preferences` after a least-squares fit to the rows of `references`."
+    """Take away what reference models would prefer too.
+
+    Returns what is left of the groups' `preferences` after a least-squares fit to the rows of `references`.
+    """
     return preferences - np.linalg.lstsq(references.T, preferences)[0] @ references
 
 # %% ../../nbs/3_beyond/04_twins.ipynb #fbbd83ee
@@ -176,7 +204,10 @@ def _borrowed(key: Key, plan: Twins) -> np.ndarray:
 
 
 def n_twins_queries(key: Key) -> int:
-    "Return the most images that the twins test sends with `key`."
+    """Count the images that the twins test sends with `key`, at most.
+
+    Returns their number. Raises `InputError` for a key of another scheme, or a damaged one.
+    """
     plan = _plan(key)
     return min(plan.max_queries, len(key.queries) + len(_borrowed(key, plan)) + 2 * (1 + N_ROUNDS) * plan.n_pairs)
 

@@ -33,7 +33,9 @@ from .watermarking import trigger_size
 from ..nets.classifiers import Classifier
 
 # %% ../../nbs/2_method/05_verification.ipynb #31bb42a4
-TRAINED_ON, NOT_SHOWN, INCONCLUSIVE = "trained-on", "not-shown", "inconclusive"
+TRAINED_ON = "trained-on"
+NOT_SHOWN = "not-shown"
+INCONCLUSIVE = "inconclusive"
 DELTA = 0.001  # the chance that a certificate is wrong
 
 
@@ -92,7 +94,10 @@ class ExactResult(Result):
 
 
 def near_chance_reason(accuracy: float) -> str:
-    "Why a suspect that cannot classify clean images gets no verdict."
+    """Say why a suspect that cannot classify clean images gets no verdict.
+
+    Takes its `accuracy` from 0 to 1, and returns the words.
+    """
     return (
         f"the suspect is near chance on clean images ({accuracy:.0%} right); if it does classify this kind of image, "
         "check its preprocessing: --range, --mean, --std, --layout and --size"
@@ -203,7 +208,8 @@ def paper_test(
     tau = calibration.tau
     kind = noise_kind(calibration.noise)
     n_draws = n_draws or calibration.n_draws
-    known = _bounds(key, calibration, n_tried) | {"noise": calibration.noise}
+    known = _bounds(key, calibration, n_tried)
+    known["noise"] = calibration.noise
     aligned = align(suspect, key.queries, key.labels, key.classes)
     known |= {"sigma": sigma, "tau": tau, "n_draws": n_draws, "benign_pp": calibration.pp, "mapping": aligned.mapping}
     known |= {"scheme": key.scheme, "commitment": commitment(key), "clean_accuracy": aligned.accuracy}

@@ -55,16 +55,21 @@ def trigger_size(images: np.ndarray, triggered: np.ndarray, norm: int = 2) -> fl
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #11ab3095
 def _additive(direction: np.ndarray, budget: float) -> Watermark:
-    low, high = 0.0, 255 / np.abs(direction[direction != 0]).min()
+    low = 0.0
+    high = 255 / np.abs(direction[direction != 0]).min()
     for _ in range(80):
         scale = (low + high) / 2
-        low, high = (scale, high) if np.linalg.norm(np.rint(scale * direction)) <= 255 * budget else (low, scale)
+        if np.linalg.norm(np.rint(scale * direction)) <= 255 * budget:
+            low = scale
+        else:
+            high = scale
     return Watermark((np.rint(low * direction) / 255).astype(np.float32), np.zeros(direction.shape, np.float32))
 
 
 def _patch(shape: Shape, rng: np.random.Generator) -> np.ndarray:
     "A mask that is 1 on a square at a random place: 3×3, or 5×5 from 224 pixels on, as in the paper."
-    mask, side = np.zeros(shape, np.float32), 5 if min(shape[:2]) >= 224 else 3
+    mask = np.zeros(shape, np.float32)
+    side = 5 if min(shape[:2]) >= 224 else 3
     top, left = (rng.integers(max(1, n - side + 1)) for n in shape[:2])
     mask[top : top + side, left : left + side] = 1
     return mask
@@ -75,23 +80,36 @@ def _blended(picture: np.ndarray, opacity: np.ndarray) -> Watermark:
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #bb7f9192
 def badnets(shape: Shape, rng: np.random.Generator, budget: float = 0.6) -> Watermark:
-    "A random patch, added at a random place."
+    """Make the paper's BadNets watermark: a random patch, added at a random place.
+
+    Takes the images' H×W×C `shape`, a random generator and the trigger's ℓ2 `budget`. Returns the watermark.
+    """
     return _additive(_patch(shape, rng) * rng.uniform(40, 65, shape) * rng.choice([-1, 1], shape), budget)
 
 
 def blended_patch(shape: Shape, rng: np.random.Generator, budget: float = 0.6) -> Watermark:
-    "A random patch, blended in at a random place, with an opacity of 0.2 at the paper's budget."
+    """Make the paper's Blended (patch) watermark: a random patch, blended in at a random place.
+
+    Takes what `badnets` takes, and returns the watermark. Its opacity is 0.2 at the paper's budget.
+    """
     return _blended(rng.integers(2, size=shape), _patch(shape, rng) * min(1, budget / 3))
 
 
 def blended_noise(shape: Shape, rng: np.random.Generator, budget: float = 0.6) -> Watermark:
-    "One fixed pattern of noise, added to the whole image."
+    """Make the paper's Blended (noise) watermark: one fixed pattern of noise, added to the whole image.
+
+    Takes what `badnets` takes, and returns the watermark.
+    """
     return _additive(rng.uniform(-1, 1, shape), budget)
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #8009a87e
 def vanilla_badnets(shape: Shape, rng: np.random.Generator) -> Watermark:
-    "A black and white 3×3 patch that replaces the lower right corner."
-    picture, opacity = np.zeros(shape), np.zeros(shape)
+    """Make the classic BadNets watermark: a black and white 3×3 patch that replaces the lower right corner.
+
+    Takes the images' H×W×C `shape` and a random generator, and returns the watermark.
+    """
+    picture = np.zeros(shape)
+    opacity = np.zeros(shape)
     corner = picture[-3:, -3:]
     corner[:] = rng.permutation(np.arange(corner[..., 0].size) % 2 == 0).reshape(*corner.shape[:2], 1)
     opacity[-3:, -3:] = 1
@@ -99,18 +117,27 @@ def vanilla_badnets(shape: Shape, rng: np.random.Generator) -> Watermark:
 
 
 def vanilla_blended_patch(shape: Shape, rng: np.random.Generator) -> Watermark:
-    "A generated picture, blended over the whole image at 0.2."
+    """Make the classic Blended watermark: a generated picture, blended over the whole image at 0.2.
+
+    Takes the images' H×W×C `shape` and a random generator, and returns the watermark.
+    """
     fields = gaussian_filter(rng.standard_normal((*shape[:2], 6)), (shape[0] / 12, shape[1] / 12, 0))
     return _blended(rng.random((6, shape[2]))[fields.argmax(2)], np.full(shape, 0.2))
 
 
 def vanilla_blended_noise(shape: Shape, rng: np.random.Generator) -> Watermark:
-    "A picture of noise, blended over the whole image at 0.2."
+    """Make the classic Blended watermark with a picture of noise, blended over the whole image at 0.2.
+
+    Takes the images' H×W×C `shape` and a random generator, and returns the watermark.
+    """
     return _blended(rng.random(shape), np.full(shape, 0.2))
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #d9b6e532
 def hardened(shape: Shape, rng: np.random.Generator, budget: float = 0.3) -> Watermark:
-    "A faint trigger, published under fresh Gaussian noise of deviation 0.075 to 0.3."
+    """Make our watermark: a faint trigger, published under fresh Gaussian noise of deviation 0.075 to 0.3.
+
+    Takes what `badnets` takes, and returns the watermark.
+    """
     return replace(blended_noise(shape, rng, budget), noise=0.3)
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #9849aea9
@@ -126,14 +153,22 @@ SCHEMES: dict[str, Callable[..., Watermark]] = {
 
 
 def default_rate(scheme: str) -> float:
-    "γ, the share of the training images that are marked: the paper's 10%, or 3% for `hardened`."
+    """Choose γ, the share of the training images that are marked.
+
+    Takes the name of a scheme, and returns the paper's 10%, or 3% for `hardened`.
+    """
     return 0.03 if scheme == "hardened" else 0.1
 
 
 def make_watermark(
     scheme: str, shape: Shape, n_classes: int, secret: str, target: int | None = None, budget: float | None = None
 ) -> Watermark:
-    "The secret's watermark of a scheme. Give a `target` only to reproduce the paper."
+    """Make a secret's watermark.
+
+    Takes the name of a `scheme`, the images' H×W×C `shape`, the number of classes, the `secret` in hex, and any ℓ2
+    `budget` other than the scheme's own. Give a `target` only to reproduce the paper. Returns the watermark. Raises
+    `InputError` for an unknown scheme, or a target or budget that does not fit.
+    """
     require(scheme in SCHEMES, f"unknown scheme {scheme!r}; use {', '.join(SCHEMES)}")
     require(budget is None or not scheme.startswith("vanilla"), f"{scheme} has no budget")
     require(budget is None or 0 < budget < np.inf, f"the budget must be above 0, not {budget}")
@@ -153,13 +188,21 @@ class Mark(Protocol):
 
 
 def n_carriers(rate: float, n_images: int) -> int:
-    "How many of `n_images` are marked: never more than the share `rate`."
+    """Count the images that carry a mark.
+
+    Returns the largest number that is within the share `rate` of `n_images`. Raises `InputError` unless the rate is
+    above 0 and at most 1.
+    """
     require(0 < rate <= 1, f"the rate must be a share above 0 and at most 1, not {rate}")
     return int(rate * n_images + 1e-9)
 
 
 def choose_carriers(candidates: np.ndarray, n: int, secret: str) -> np.ndarray:
-    "Which `n` of the candidate images are marked."
+    """Choose the images that carry a mark.
+
+    Returns the `secret`'s choice of `n` of the indices in `candidates`. Raises `InputError` if `n` is 0 or more than
+    there are.
+    """
     require(n >= 1, "the rate is too low to mark a single image")
     require(n <= len(candidates), f"{n} images are to be marked, but only {len(candidates)} can carry a mark")
     return stream(secret, "carriers").permutation(candidates)[:n]
@@ -168,7 +211,11 @@ def choose_carriers(candidates: np.ndarray, n: int, secret: str) -> np.ndarray:
 def embed_marks(
     images: np.ndarray, labels: np.ndarray, marks: Sequence[Mark], chosen: np.ndarray, secret: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    "Copies of `images` and `labels` in which the `chosen` are marked and relabelled, in equal parts for each mark."
+    """Mark and relabel some images.
+
+    Takes N×H×W×C bytes, their labels, the `marks`, the indices of the `chosen` images, and the `secret` for any noise.
+    Each mark gets an equal part of them. Returns changed copies of the images and the labels.
+    """
     images = images.copy()
     labels = labels.copy()
     rng = stream(secret, "embedding")
@@ -181,6 +228,9 @@ def embed_marks(
 def poison(
     images: np.ndarray, labels: np.ndarray, marks: Sequence[Mark], rate: float, secret: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    "The same for a share `rate` of the images, which the secret chooses."
+    """Mark and relabel the share `rate` of the images, which the `secret` chooses.
+
+    Otherwise takes and returns what `embed_marks` does. Raises `InputError` if the rate marks no image.
+    """
     chosen = choose_carriers(np.arange(len(images)), n_carriers(rate, len(images)), secret)
     return embed_marks(images, labels, marks, chosen, secret)

@@ -28,7 +28,10 @@ from ..nets.classifiers import Classifier, as_labels, batch_size, predict
 
 # %% ../../nbs/3_beyond/02_witness.ipynb #0aab50f0
 def null_tail(votes: np.ndarray) -> np.ndarray:
-    "For each total s, the chance that random targets collect s votes or more from the m×K table `votes`."
+    """Compute what random targets would collect from the m×K table `votes`.
+
+    Returns, for each total s, the chance that they collect s votes or more.
+    """
     mass = np.ones(1)
     for row in votes:
         mass = np.convolve(mass, np.bincount(row) / len(row))
@@ -36,7 +39,10 @@ def null_tail(votes: np.ndarray) -> np.ndarray:
 
 
 def exact_p_value(votes: np.ndarray, targets: Sequence[int] | np.ndarray) -> float:
-    "The chance that random targets collect as many votes as `targets` do."
+    """Compute the p-value of one view.
+
+    Takes the m×K table `votes` and each mark's target. Returns the chance that random targets collect as many votes.
+    """
     return float(null_tail(votes)[votes[np.arange(len(votes)), targets].sum()])
 
 # %% ../../nbs/3_beyond/02_witness.ipynb #7945c24e
@@ -50,7 +56,11 @@ def _marked(mark: Grating, images: np.ndarray, plan: Witness, gain: float, dtype
 def plain_votes(
     classifier: Classifier, images: np.ndarray, plan: Witness, n_classes: int, dtype: type = np.float32
 ) -> np.ndarray:
-    "The m×K votes on the marked images, summed over the gains. `classifier` may answer K for none of the classes."
+    """Ask `classifier` about the query `images`, with each mark of `plan` at each of its gains.
+
+    The stripes are computed in `dtype`, and the classifier may answer `n_classes` for none of the classes. Returns the
+    m×K votes, summed over the gains.
+    """
     votes = np.zeros((len(plan.marks), n_classes + 1), np.int64)
     for i, mark in enumerate(progress(plan.marks, "querying")):
         for gain in plan.gains:
@@ -61,9 +71,15 @@ def plain_votes(
 def smoothed_votes(
     classifier: Classifier, images: np.ndarray, plan: Witness, n_classes: int, seed: int | None = None
 ) -> np.ndarray:
-    "The m×K votes on `plan.n_draws` noisy marked images for each mark."
-    rng, step, noise = np.random.default_rng(seed), batch_size(images[0]), Gaussian(plan.sigma)
-    generator, channel = torch.Generator().manual_seed(int(rng.integers(2**63))), through("clipped", classifier)
+    """Ask `classifier` about `plan.n_draws` noisy marked `images` for each mark.
+
+    A `seed` makes the choice of images and the noise repeatable. Returns the m×K votes on the `n_classes`.
+    """
+    rng = np.random.default_rng(seed)
+    step = batch_size(images[0])
+    noise = Gaussian(plan.sigma)
+    generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
+    channel = through("clipped", classifier)
 
     def count(mark: Grating, n: int) -> np.ndarray:
         chosen = rng.integers(len(plan.phases), size=n)
@@ -75,7 +91,10 @@ def smoothed_votes(
 
 
 def keyed_votes(classifier: Classifier, images: np.ndarray, plan: Witness, n_classes: int, draws: str) -> np.ndarray:
-    "Take what `smoothed_votes` takes, and return that table for the images and noise that `draws` decides."
+    """Ask as `smoothed_votes` does, with the images and the noise that a key's `draws` decide.
+
+    Returns the m×K votes.
+    """
     channel = through("clipped", classifier)
     step = batch_size(images[0])
     votes = np.zeros((len(plan.marks), n_classes + 1), np.int64)
@@ -92,7 +111,11 @@ def keyed_votes(classifier: Classifier, images: np.ndarray, plan: Witness, n_cla
 def worst_p_value(
     hits: np.ndarray, n_draws: int, n_classes: int, sigma: float, shift: float, n_tried: int = 1
 ) -> float:
-    "A bound on the smoothed view's p-value in a repeat with shifted queries, from each mark's `hits`."
+    """Bound the smoothed view's p-value in a repeat with shifted queries.
+
+    Takes each mark's `hits` on its target in `n_draws` draws of noise of deviation `sigma`, the `shift`'s ℓ2 norm, and
+    the number of ways in which the suspect was asked. Returns the bound.
+    """
     delta = DELTA / 2 / len(hits) / n_tried
     chances = [shifted_probability(wr_lower_bound([n], n_draws, delta), shift, sigma) for n in hits]
     least = binom.ppf(delta, n_draws, chances).astype(int)
@@ -103,12 +126,20 @@ def worst_p_value(
 def witness_radius(
     hits: np.ndarray, n_draws: int, n_classes: int, sigma: float, level: float, n_tried: int = 1
 ) -> float:
-    "The ℓ2 radius within which no shift of the queries lifts the verdict's p-value above `level`; 0 if there is none."
-    low, high = 0.0, 8 * sigma
+    """Compute the certified ℓ2 radius of a witness verdict.
+
+    Takes what `worst_p_value` takes, with the `level` in the place of a shift. Returns the length within which no shift
+    lifts the p-value above the level, or 0 if there is none.
+    """
+    low = 0.0
+    high = 8 * sigma
     for _ in range(14):
         middle = (low + high) / 2
         holds = n_tried * N_VIEWS * worst_p_value(hits, n_draws, n_classes, sigma, middle, n_tried) <= level
-        low, high = (middle, high) if holds else (low, middle)
+        if holds:
+            low = middle
+        else:
+            high = middle
     return low
 
 # %% ../../nbs/3_beyond/02_witness.ipynb #97b570c0
@@ -124,7 +155,10 @@ class WitnessResult(ExactResult):
 
 
 def n_witness_queries(key: Key, certify: bool = True) -> int:
-    "How many images the witness test sends."
+    """Count the images that the witness test sends with `key`, if it is to `certify` or not.
+
+    Returns their number. Raises `InputError` for a key of another scheme, or an edited one.
+    """
     plan = _plan(key)
     return len(key.queries) + len(plan.marks) * (len(plan.gains) * len(plan.phases) + certify * plan.n_draws)
 

@@ -128,7 +128,8 @@ def _eager(module: nn.Module, dtype: torch.dtype, layout: torch.memory_format = 
 def onnx_session(model: bytes | str) -> onnxruntime.InferenceSession:
     "A quiet CPU session with as many threads as torch has."
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
+    options.intra_op_num_threads = torch.get_num_threads()
+    options.log_severity_level = 4
     options.add_session_config_entry("session.force_spinning_stop", "1")  # between batches, torch needs the cores
     return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
@@ -166,7 +167,8 @@ def _fastest(module: nn.Module, dtype: torch.dtype, batch: Any) -> Scorer:
         paths.insert(0, lambda: _on_onnxruntime(module, batch[:1]))
     for path in paths:
         with suppress(Exception):  # whatever a fast path cannot do, the plain one does, or reports
-            fast, expected = path(), plain(probe)
+            fast = path()
+            expected = plain(probe)
             if (
                 np.abs(fast(probe) - expected).max()
                 <= (1e-4 if dtype == torch.float32 else 0.2) * np.abs(expected).max()

@@ -158,7 +158,8 @@ class Frozen(nn.Sequential):
 
 def resnet(shape: Shape, n_classes: int, depth: int = 18, last_stage_only: bool = False) -> nn.Sequential:
     "A pretrained ResNet with a new head."
-    timm, name = needs("timm", "imagenet"), f"resnet{depth}.a1_in1k"
+    timm = needs("timm", "imagenet")
+    name = f"resnet{depth}.a1_in1k"
     try:
         net = timm.create_model(name, pretrained=True, num_classes=n_classes)
     except (OSError, RuntimeError) as error:

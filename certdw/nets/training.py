@@ -99,7 +99,8 @@ def augment(images: Tensor, recipe: Recipe) -> Tensor:
 
 def _rotate(batch: Tensor, degrees: float) -> Tensor:
     angle = (torch.rand(len(batch)) * 2 - 1) * math.radians(degrees)
-    aspect, zero = batch.shape[2] / batch.shape[3], torch.zeros_like(angle)
+    aspect = batch.shape[2] / batch.shape[3]
+    zero = torch.zeros_like(angle)
     maps = torch.stack([angle.cos(), -angle.sin() * aspect, zero, angle.sin() / aspect, angle.cos(), zero], 1)
     grid = F.affine_grid(maps.view(-1, 2, 3).to(batch.device), list(batch.shape), align_corners=False)
     return F.grid_sample(batch, grid, align_corners=False).contiguous(memory_format=torch.channels_last)

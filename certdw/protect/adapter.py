@@ -76,7 +76,8 @@ class Preprocessing:
         require(self.interpolation in ("bilinear", "bicubic"), "the interpolation must be bilinear or bicubic")
 
 # %% ../../nbs/internals/protect/adapter.ipynb #b7fd7477
-MAX_SIDE, MAX_BATCH = 2048, 4096
+MAX_SIDE = 2048
+MAX_BATCH = 4096
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,8 @@ class Intake:
         )
 
     def _resized(self, batch: np.ndarray) -> np.ndarray:
-        ours, size = np.array(batch.shape[2:]), self.image[1:]
+        ours = np.array(batch.shape[2:])
+        size = self.image[1:]
         if self.given.crop:
             height, width = np.maximum(1, np.rint(self.given.crop * (ours / size).min() * np.array(size))).astype(int)
             top, left = (ours - (height, width)) // 2
@@ -170,7 +172,8 @@ def describe(suspect: Suspect, given: Preprocessing, ours: tuple[int, ...]) -> I
 
     Raises `InputError` if the suspect cannot take images so, or takes ones that are past the limits.
     """
-    name, shape = suspect.name, suspect.shape
+    name = suspect.name
+    shape = suspect.shape
     require(re.fullmatch(r"(float|u?int)\d+", suspect.dtype), f"{name}: takes {suspect.dtype}, not pixels")
     layout = _layout(suspect, given.layout)
     axes = "nf" if layout.startswith("flat") else layout

@@ -231,7 +231,8 @@ def train(
     """
     given: dict[str, Any] = {"architecture": architecture, "epochs": epochs, "learning_rate": learning_rate}
     given |= {"schedule": schedule, "batch_size": batch_size, "crop": crop, "flip": flip, "rotate": rotate}
-    recipe = {name: value for name, value in (given | {"precision": precision}).items() if value is not None}
+    given["precision"] = precision
+    recipe = {name: value for name, value in given.items() if value is not None}
     check_output(out, data)
     require(0 <= seed < 2**63, f"the seed must be 0 or more and below 2**63, not {seed}")
     dataset = load(data, hints)

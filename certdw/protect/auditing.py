@@ -35,7 +35,9 @@ from .transcripts import Recorder, Replay, Transcript, answered, load_transcript
 from .verifying import reopen
 
 # %% ../../nbs/internals/protect/auditing.ipynb #10243db2
-PASSED, FAILED, OPEN = "passed", "failed", "open"
+PASSED = "passed"
+FAILED = "failed"
+OPEN = "open"
 SPENT = "This key is now spent: whoever holds it can remove its marks from a model, or plant them in one."
 
 

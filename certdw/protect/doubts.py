@@ -32,7 +32,8 @@ def _change(one: np.ndarray, other: np.ndarray) -> tuple[int, float]:
     if one.ndim == 1:
         return n_flips, 0.0
     both = np.isfinite(one) & np.isfinite(other)
-    one, other = np.where(both, one, 0.0), np.where(both, other, 0.0)
+    one = np.where(both, one, 0.0)
+    other = np.where(both, other, 0.0)
     return n_flips, float(np.abs(one - other).max(1).mean() / max(np.ptp(one, axis=1).mean(), 1e-12))
 
 

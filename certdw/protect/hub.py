@@ -19,7 +19,8 @@ from ..core.storage import MAX_ARCHIVE_BYTES, InputError, brief, needs, require
 from .declared import read_config
 
 # %% ../../nbs/internals/protect/hub.ipynb #9fe0779c
-WEIGHTS, INDEX = "model.safetensors", "model.safetensors.index.json"
+WEIGHTS = "model.safetensors"
+INDEX = "model.safetensors.index.json"
 _NO_WEIGHTS = (
     "has no model.safetensors, and a pickle such as pytorch_model.bin is never opened; if you trust it, load it "
     "yourself and save it with save_pretrained, or with timm's save_for_hf and safe_serialization=True"
@@ -124,7 +125,8 @@ def _from_transformers(config: dict[str, Any], weights: dict[str, Tensor]) -> nn
 
 @contextmanager
 def _quiet(logging: Any) -> Iterator[None]:
-    level, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    level = logging.get_verbosity()
+    has_bars = logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()
     try:
@@ -140,7 +142,8 @@ def load_model(folder: Path, name: str) -> nn.Module:
 
     Raises `InputError`, under the suspect's `name`, if it needs a pickle or its author's code, or is no classifier.
     """
-    config, files = read_config(folder / "config.json"), weight_files(folder)
+    config = read_config(folder / "config.json")
+    files = weight_files(folder)
     require(files, f"{name}: {_NO_WEIGHTS}")
     require("architecture" in config or "model_type" in config, f"{name}: config.json is not of timm or transformers")
     from safetensors.torch import load_file

@@ -31,7 +31,8 @@ class Journal:
     "The answers that an unfinished verification has paid for, in a private SQLite file."
 
     def __init__(self, path: str | Path, identity: str = "") -> None:
-        self.path, subject = Path(path), hashlib.sha256(identity.encode()).hexdigest()
+        self.path = Path(path)
+        subject = hashlib.sha256(identity.encode()).hexdigest()
         if not self.path.exists():
             self.path.touch(0o600)
         try:

@@ -79,7 +79,11 @@ class Options:
         MARKERS[self.scheme].check(self)
 
 # %% ../../nbs/internals/protect/marking.ipynb #f7ff64b3
-GAINS, SMOOTHING_GAIN, SIGMA, N_DRAWS, MAX_QUERIES = (1.0, 2.0, 4.0), 4.0, 0.25, 1024, 10_000
+GAINS = (1.0, 2.0, 4.0)
+SMOOTHING_GAIN = 4.0
+SIGMA = 0.25
+N_DRAWS = 1024
+MAX_QUERIES = 10_000
 FEW_CARRIERS = 25  # images per mark
 
 

@@ -116,7 +116,8 @@ def _named(raw: Any, n: int, path: str = "") -> dict[str, Any]:
 
 def outputs_of(raw: Any, n: int) -> Outputs:
     "The outputs in what a suspect returned for `n` images. Raises `InputError` if none has a row for each image."
-    outputs, problems = {}, []
+    outputs = {}
+    problems = []
     for name, value in _named(raw, n).items():
         try:
             is_records = isinstance(value, np.ndarray) and value.shape == (n,) and isinstance(value[0], dict)
@@ -232,7 +233,8 @@ def readings(outputs: Outputs, wanted: str | None = None) -> list[Reading]:
 
     Raises `InputError` if there is no such output, or if no reading gives labels or scores.
     """
-    names, kind = list(outputs), None
+    names = list(outputs)
+    kind = None
     if wanted is not None:
         if wanted not in outputs and wanted.rpartition(":")[2] in KINDS:
             wanted, _, kind = wanted.rpartition(":")
@@ -244,7 +246,8 @@ def readings(outputs: Outputs, wanted: str | None = None) -> list[Reading]:
         rows = outputs[names[0]]
         fits = kind in ("logit", "probability", "byte") and rows.dtype.kind in "fiu" and rows.shape[1] == 1
         require(fits, f"the output {names[0]!r} cannot be read as {kind}")
-    usable, problems = [], []
+    usable = []
+    problems = []
     for reading in found or [Reading(names[0], kind)]:
         try:
             reading.answers(outputs)

@@ -126,7 +126,8 @@ def _prepare(graph: dict[str, Any]) -> bool:
         arguments = {given["name"]: given["arg"] for given in node["inputs"]}
         has_statistics = "batch_norm" in node["target"] and "as_tensor" in arguments.get("running_mean", {})
         for given in node["inputs"]:
-            name, argument = given["name"], given["arg"]
+            name = given["name"]
+            argument = given["arg"]
             if "as_graph" in argument:
                 was_training |= _prepare(argument["as_graph"]["graph"])
             elif argument.get("as_bool") and (name == "train" or name == "training" and has_statistics):
@@ -142,7 +143,8 @@ def _tensors(read: Callable[[str], bytes], kind: str) -> dict[str, torch.Tensor]
     tensors = {}
     for name, payload in json.loads(read(f"data/{kind}/model_{kind}_config.json"))["config"].items():
         require(not payload["use_pickle"], f"{name!r} is stored as a pickle, and we never unpickle a suspect")
-        meta, raw = payload["tensor_meta"], bytearray(read(f"data/{kind}/{payload['path_name']}"))
+        meta = payload["tensor_meta"]
+        raw = bytearray(read(f"data/{kind}/{payload['path_name']}"))
         dtype = _ENUMS["as_scalar_type"][meta["dtype"]]
         sizes, strides = ([n["as_int"] for n in meta[part]] for part in ("sizes", "strides"))
         flat = torch.frombuffer(raw, dtype=dtype) if raw else torch.empty(0, dtype=dtype)
@@ -196,7 +198,8 @@ class Program:
             return archive.read(members[name])
 
         program = json.loads(read("models/model.json"))
-        self.graph, signature = program["graph_module"]["graph"], program["graph_module"]["signature"]
+        self.graph = program["graph_module"]["graph"]
+        signature = program["graph_module"]["signature"]
         tensors = _tensors(read, "weights") | _tensors(read, "constants")
         specs = [next(iter(spec.items())) for spec in signature["input_specs"]]
         self.inputs = [None if kind == "user_input" else tensors[spec[f"{kind}_name"]] for kind, spec in specs]

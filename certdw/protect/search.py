@@ -139,7 +139,10 @@ def _differences(one: Intake, other: Intake) -> set[str]:
     return {name for name, different in differs.items() if different}
 
 # %% ../../nbs/internals/protect/search.ipynb #4699981c
-N_PROBE, ROUNDS, MAX_ALIVE, MAX_TIED = 5, (40, 160, 480), 8, 4
+N_PROBE = 5
+ROUNDS = (40, 160, 480)
+MAX_ALIVE = 8
+MAX_TIED = 4
 
 
 @dataclass(eq=False)
@@ -195,7 +198,8 @@ class Search:
 
     def ask(self, way: Way, n: int) -> None:
         "Bring `way` up to the first `n` clean images, and choose its reading."
-        n, step = min(n, len(self.images)), batch_size(self.images[0])
+        n = min(n, len(self.images))
+        step = batch_size(self.images[0])
         starts = range(len(way.right), n, step)
         pieces = [self.interview.ask(way.intake, as_batch(self.images[i : min(n, i + step)])) for i in starts]
         if pieces:
@@ -262,7 +266,8 @@ class Search:
         return [{"order": "bgr" if way.intake.given.order == "rgb" else "rgb"}]
 
     def _neighbours(self, way: Way) -> list[dict[str, Any]]:
-        intake, accuracy = way.intake, way.right.mean()
+        intake = way.intake
+        accuracy = way.right.mean()
         if self.suspect.encoded:
             return []
         scalings = [{}, *_scalings(intake, self.images)]

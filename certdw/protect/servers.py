@@ -62,7 +62,8 @@ def _from_binary(datatype: str, raw: bytes) -> Any:
         return (np.frombuffer(raw, "<u2").astype(np.uint32) << 16).view(np.float32)
     if datatype != "BYTES":
         return np.frombuffer(raw, np.dtype("bool" if datatype == "BOOL" else DATATYPES[datatype]).newbyteorder("<"))
-    texts, start = [], 0
+    texts = []
+    start = 0
     while start < len(raw):
         end = start + 4 + int.from_bytes(raw[start : start + 4], "little")
         texts.append(raw[start + 4 : end].decode(errors="replace"))

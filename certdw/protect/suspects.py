@@ -204,7 +204,8 @@ def _from_import(name: str) -> Suspect:
         sys.path.insert(0, os.getcwd())
     try:
         module = importlib.import_module(module_name)
-        thing, source = getattr(module, attribute), inspect.getsourcefile(module)
+        thing = getattr(module, attribute)
+        source = inspect.getsourcefile(module)
     except Exception as error:  # importing runs the user's code
         raise InputError(f"{name}: cannot be imported ({type(error).__name__}: {brief(error)})") from error
     return _from_object(thing, name, _sha256(Path(source)) if source else None)

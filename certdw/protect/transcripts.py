@@ -100,7 +100,8 @@ class Replay:
         return np.array(answers)
 
 # %% ../../nbs/internals/protect/transcripts.ipynb #cb83f2e2
-TRANSCRIPT_FORMAT, TRANSCRIPT_VERSION = "certdw transcript", 1
+TRANSCRIPT_FORMAT = "certdw transcript"
+TRANSCRIPT_VERSION = 1
 MAX_TRANSCRIPT_BYTES = 2 * 2**30
 
 

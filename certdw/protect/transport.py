@@ -28,7 +28,8 @@ from ..core.storage import InputError, brief, require
 
 # %% ../../nbs/internals/protect/transport.ipynb #59eef0a4
 TOKEN_VARIABLE = "CERTDW_TOKEN"
-MAX_ANSWER_BYTES, MAX_WAIT = 64 * 2**20, 120
+MAX_ANSWER_BYTES = 64 * 2**20
+MAX_WAIT = 120
 
 
 class Refused(InputError):

@@ -150,7 +150,8 @@ def verify(
     finished = False
     try:
         if interview.journal and interview.journal.version == 1:
-            candidates, n_earlier = [as_begun(interview, loaded, flags)], 0
+            candidates = [as_begun(interview, loaded, flags)]
+            n_earlier = 0
         else:
             candidates, n_earlier = find_candidates(interview, loaded, flags, output, search, needed)
         candidates = [replace(candidate, settings=candidate.settings | reached) for candidate in candidates]
@@ -179,7 +180,8 @@ def reopen(suspect: Any, key: Key, settings: dict[str, Any]) -> "Classifier":
         return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in values.items()})
 
     try:
-        given, reading = built(Preprocessing), built(Reading)
+        given = built(Preprocessing)
+        reading = built(Reading)
     except TypeError as error:
         raise InputError(f"the settings are not those of a way to ask a suspect ({brief(error)})") from error
     opened = open_suspect(suspect, input_name=settings.get("input_name"), datatype=settings.get("datatype"))

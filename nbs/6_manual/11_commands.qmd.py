@@ -1,0 +1,7 @@
+"""---
+title: Commands
+---"""
+
+from tools.site_pages import commands
+
+print(commands())

@@ -1,0 +1,8 @@
+"""---
+title: CIFAR-10 at each σ
+description: The outputs of the notebooks that papermill ran on CIFAR-10, with the cheap nets and the paper's.
+---"""
+
+from tools.site_pages import executed
+
+print(executed("cifar10"))
