@@ -29,6 +29,7 @@ format:
       body-width: 1080px
       margin-width: 0px
 
+filters: [assets/title.lua]
 lang: en-GB
 bibliography: references.bib
 reference-section-title: Sources
