@@ -4,7 +4,7 @@ DATA ?= data
 # More arguments for pytest, such as ARGS=--times or ARGS="-k witness".
 ARGS ?=
 
-.PHONY: demo install dev test test-tools pytest test-lowest test-mlserver lint chapters book export hooks lab docs preview browser quarto
+.PHONY: demo install dev test test-tools pytest test-lowest test-site test-mlserver lint chapters book export hooks lab docs preview browser quarto
 .PHONY: check-install figures demo-seeds witness-study twins-study
 
 demo: .venv/has-demo
@@ -74,6 +74,10 @@ test-lowest: .venv-lowest/installed test-tools
 	@$(CHROMIUM)
 	@$(BIN)/python tools/install_quarto.py
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE)
+
+# The tests of the site, on every page. `make test` builds only two pages of the internals.
+test-site: quarto browser
+	CERTDW_TEST_WHOLE_SITE=1 $(BIN)/pytest tests/test_site.py $(ARGS)
 
 test-mlserver: dev .venv-mlserver/installed
 	CERTDW_TEST_MLSERVER="$(CURDIR)/.venv-mlserver/bin/python" $(BIN)/pytest tests/test_mlserver.py $(ARGS)

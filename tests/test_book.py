@@ -3,13 +3,13 @@
 import ast
 import inspect
 import re
-from dataclasses import fields
 
 import nbformat
 import pytest
 from book import ROOT, chapters, stands_alone
 
 import certdw
+from certdw.method.benign import calibrated
 from certdw.nets.training import Recipe
 from certdw.protect.marking import Options
 from certdw.protect.suspects import Preprocessing
@@ -61,15 +61,14 @@ def test_the_methods_public_functions_say_what_they_return_or_raise():
 
 
 @pytest.mark.parametrize(
-    ("name", "settings"), [("mark", Options), ("calibrate", None), ("train", Recipe), ("verify", Preprocessing)]
+    ("name", "settings"), [("mark", Options), ("calibrate", calibrated), ("train", Recipe), ("verify", Preprocessing)]
 )
 def test_an_owners_function_names_and_documents_each_option(name, settings):
     function = getattr(certdw, name)
     parameters = inspect.signature(function).parameters
     documented = set(", ".join(re.findall(r"(?m)^ {4}(\w[\w, ]*):", inspect.getdoc(function))).split(", "))
-    assert not [each for each in parameters.values() if each.kind is each.VAR_KEYWORD]
     assert parameters.keys() <= documented
-    assert settings is None or {field.name for field in fields(settings)} <= parameters.keys()
+    assert inspect.signature(settings).parameters.keys() - {"x_test", "y_test"} <= parameters.keys()
 
 
 def test_the_bibliography_has_exactly_what_is_cited():

@@ -14,6 +14,7 @@ from book import FEWEST, ROOT
 from install import NOT_FOR_DEMO, lowest, name_of, requirements
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+from toys import save_npz, toy_data
 
 import certdw
 
@@ -122,9 +123,9 @@ sys.modules.update(dict.fromkeys({missing}))
 import certdw.cli, certdw.demo
 for command in [
     "mark mnist5k --out marked.npz --key owner.key --seed 0",
-    "mark mnist5k --out twins.npz --key twins.key --scheme twins --rate 0.1",
+    "mark {save_npz("toy.npz", toy_data(200))} --out twins.npz --key twins.key --scheme twins",
     "train marked.npz --out model.onnx --epochs 1",
-    "verify model.onnx --key owner.key --report report.html",
+    "verify model.onnx --key owner.key --report report.html --no-certificate",
 ]:
     assert certdw.cli.run(command.split()) == 0
 """

@@ -1,4 +1,6 @@
-"""The site, built afresh by `nbdev-docs` and opened in headless Chromium, which can reach nothing else."""
+"""The site, built afresh by `nbdev-docs` and opened in headless Chromium, which can reach nothing else.
+
+The internals are more than half of the pages and all of one kind, so only two are built, but for `make test-site`."""
 
 import json
 import os
@@ -15,6 +17,7 @@ from urllib.parse import unquote, urlsplit
 
 import numpy as np
 import pytest
+import yaml
 from book import ROOT, chapters, executed
 from nbdev.config import nbpath2html
 from playwright.sync_api import expect, sync_playwright
@@ -27,6 +30,9 @@ from certdw.method.calibration import threshold
 from tools.site_chapters import colab_badge
 
 WIDTHS = [1280, 375]
+SAMPLED = ["internals/nets/fused.ipynb", "internals/protect/api.ipynb"]
+INTERNALS = {path.relative_to(ROOT / "nbs").as_posix() for path in ROOT.glob("nbs/internals/*/*.ipynb")}
+UNBUILT = set() if os.environ.get("CERTDW_TEST_WHOLE_SITE") else INTERNALS - set(SAMPLED)
 # Chromium lays a page out in this frame but does not paint it, and changes pages there at a fraction of the cost.
 FRAME = '<iframe style="position: absolute; top: 2000px; height: 740px; border: 0"></iframe>'
 LOOK = """(widths) => {
@@ -82,6 +88,9 @@ def site(tmp_path_factory):
     for folder in ("nbs", "certdw", "figures", "results", "tools"):
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("cache"))
     shutil.copy(ROOT / "pyproject.toml", copy)
+    settings = yaml.safe_load((copy / "nbs/_quarto.yml").read_text(encoding="utf-8"))
+    settings["project"]["render"] += [f"!{name}" for name in UNBUILT]
+    (copy / "nbs/_quarto.yml").write_text(yaml.safe_dump(settings))
     path = os.pathsep.join([str(Path(sys.executable).parent), str(ROOT / ".venv/bin"), os.environ["PATH"]])
     assert shutil.which("quarto", path=path), "run make quarto"
     environment = os.environ | {"PATH": path, "PYTHONPATH": str(copy)}
@@ -129,7 +138,7 @@ def broken_links(pages):
     for name, page in pages.items():
         for target, anchor in page["links"]:
             target += "index.html" * target.endswith("/")
-            if target not in pages or anchor and anchor not in pages[target]["ids"]:
+            if target not in UNBUILT and (target not in pages or anchor and anchor not in pages[target]["ids"]):
                 yield name, target, anchor
 
 
@@ -139,7 +148,9 @@ def pages(site, address, browser):
 
 
 def page_of(chapter):
-    return nbpath2html(chapter.relative_to(ROOT / "nbs")).as_posix()
+    """Quarto leaves a link to a page that it does not build as it is."""
+    name = chapter.relative_to(ROOT / "nbs")
+    return (name if name.as_posix() in UNBUILT else nbpath2html(name)).as_posix()
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -161,7 +172,7 @@ def test_these_checks_find_a_broken_page(browser, tmp_path):
 
 
 def test_every_chapter_is_there_with_its_code_and_mathematics_and_without_its_directives(pages):
-    assert set(map(page_of, chapters())) <= pages.keys()
+    assert set(map(page_of, chapters())) - UNBUILT <= pages.keys()
     assert not [name for name, page in pages.items() if re.search(r"#\| *(export|hide|default_exp)", page["text"])]
     theorems = pages["2_method/theorems.html"]
     assert theorems["formulas"] > 50 and "ref-cohen2019certified" in theorems["ids"]

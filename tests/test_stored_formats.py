@@ -10,7 +10,7 @@ from toys import function
 from certdw.core.storage import InputError, read_arrays
 from certdw.experiments import cache
 from certdw.experiments.summary import read_scores, summarise
-from certdw.method.keys import commitment, load_key
+from certdw.method.keys import KEY_VERSION, commitment, load_key
 from certdw.protect import api
 
 V1 = Path(__file__).parent / "fixtures/v1"
@@ -41,7 +41,11 @@ def test_a_score_table_of_version_1():
 
 @pytest.mark.parametrize(
     "change, message",
-    [({"version": 3}, "newer release"), ({"rate": 0.5}, "does not match its commitment"), ({"witness": 1}, "damaged")],
+    [
+        ({"version": KEY_VERSION + 1}, "newer release"),
+        ({"rate": 0.5}, "does not match its commitment"),
+        ({"witness": 1}, "damaged"),
+    ],
 )
 def test_an_edited_or_newer_key_is_refused(change, message):
     arrays = read_arrays(V1 / "witness.key")

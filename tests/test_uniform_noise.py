@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from clusters import cluster_here
 from toys import function, save_npz, toy_data
 
 from certdw.core.storage import InputError, load_archive
@@ -99,9 +100,10 @@ def test_calibrate_stores_the_noise_and_only_then_a_newer_version(certdw):
 def test_a_profile_scores_the_same_models_under_uniform_noise():
     save_npz("toy.npz", toy_data(400))
     Path("settings.ini").write_text(PROFILES)
-    grids = {name: Grid(name, name, cache="cache", workers=1) for name in ("round", "flat")}
-    for grid in grids.values():
-        grid.score_all()
+    with cluster_here() as scheduler:
+        grids = {name: Grid(name, name, cache="cache", scheduler=scheduler) for name in ("round", "flat")}
+        for grid in grids.values():
+            grid.score_all()
     gaussian, uniform = (read_scores(f"{name}/scores.csv") for name in grids)
     assert gaussian.model.tolist() == uniform.model.tolist() and not set(gaussian.id) & set(uniform.id)
     assert "noise" not in gaussian and set(uniform.noise) == set(grids["flat"].write_summary().noise) == {"uniform"}

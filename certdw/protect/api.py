@@ -69,6 +69,7 @@ def mark(
     guide: str = "auto",
     scheduler: str | None = None,
     bound: bool = True,
+    **options: Any,
 ) -> str:
     """Write a marked release of a data set, and the key that verifies it.
 
@@ -90,6 +91,7 @@ def mark(
         guide: For `twins`, the net that shapes the changes: `pretrained`, `own`, or `auto` to go by the images' size.
         scheduler: For `twins`, the address of a Dask cluster that makes the changes.
         bound: Tie the draws to the rest of the key. `False` makes a key of version 1, to repeat an experiment.
+        options: Every option is named above, so another name is an error.
 
     Returns:
         The commitment, to be published with the release.
@@ -97,7 +99,7 @@ def mark(
     Raises:
         InputError: If the data, an option or a place will not do. No release is left behind.
     """
-    options: dict[str, Any] = {"scheme": scheme, "rate": rate, "seed": seed, "level": level, "strength": strength}
+    options |= {"scheme": scheme, "rate": rate, "seed": seed, "level": level, "strength": strength}
     options |= {"budget": budget, "psnr": psnr, "guide": guide, "scheduler": scheduler, "bound": bound}
     source, chosen = prepare(data, out, key, hints, channel=channel, plan=plan, challenge=challenge, **options)
     announce(source, chosen)
@@ -144,6 +146,7 @@ def calibrate(
     architecture: str = "strided-bn",
     epochs: int | None = None,
     noise: str = "gaussian",
+    **options: Any,
 ) -> Key:
     """Train benign models, and add their scores to a key of one of the paper's schemes.
 
@@ -159,6 +162,7 @@ def calibrate(
         architecture: The benign models' net, a name in `certdw.nets.models.ARCHITECTURES`.
         epochs: How long they train; 10 by default.
         noise: `gaussian`, which certifies a radius in ℓ2, or `uniform`, which certifies one in ℓ1.
+        options: Every option is named above, so another name is an error.
 
     Returns:
         The key, as it is now stored.
@@ -173,7 +177,9 @@ def calibrate(
         return loaded
     from certdw.method.benign import calibrated
 
-    made = calibrated(loaded, *test_part, sigma, n_models, n_draws, kappa, alpha, architecture, epochs, noise)
+    made = calibrated(
+        loaded, *test_part, sigma, n_models, n_draws, kappa, alpha, architecture, epochs, noise, **options
+    )
     require(commitment(load_key(key)) == commitment(made), f"{key}: was replaced during the calibration")
     save_key(made, Path(key).resolve(), overwrite=True)
     if loaded.calibration:
@@ -205,6 +211,7 @@ def train(
     flip: bool | None = None,
     rotate: float | None = None,
     precision: str | None = None,
+    **recipe: Any,
 ) -> float:
     """Train a classifier with Adam, as a thief or an honest user would. What is not given is chosen to suit the data.
 
@@ -222,6 +229,7 @@ def train(
         flip: Whether to mirror images at random.
         rotate: The largest random turn, in degrees.
         precision: `float32`, `bfloat16`, or `auto` for the fastest on this machine.
+        recipe: Every part of the recipe is named above, so another name is an error.
 
     Returns:
         The accuracy on the test images, from 0 to 1.
@@ -232,7 +240,7 @@ def train(
     given: dict[str, Any] = {"architecture": architecture, "epochs": epochs, "learning_rate": learning_rate}
     given |= {"schedule": schedule, "batch_size": batch_size, "crop": crop, "flip": flip, "rotate": rotate}
     given["precision"] = precision
-    recipe = {name: value for name, value in given.items() if value is not None}
+    recipe |= {name: value for name, value in given.items() if value is not None}
     check_output(out, data)
     require(0 <= seed < 2**63, f"the seed must be 0 or more and below 2**63, not {seed}")
     dataset = load(data, hints)

@@ -78,6 +78,7 @@ def verify(
     order: str | None = None,
     crop: float | None = None,
     interpolation: str | None = None,
+    **preprocessing: Any,
 ) -> "Result":
     """Decide whether `suspect` was trained on the release of `key`.
 
@@ -106,6 +107,7 @@ def verify(
         order: the channel order, `rgb` or `bgr`.
         crop: the central share of each side that is kept, such as 0.875.
         interpolation: the filter for resizing, such as `bilinear` or `bicubic`.
+        preprocessing: every setting is named above, so another name is an error.
 
     Returns:
         The result of the key's test, with its `verdict`, and its `p_value` or its threshold.
@@ -124,7 +126,7 @@ def verify(
 
     asking = Asking(certify, n_draws, seed, labels_only)
     check_key(loaded, where, asking, commitment, transcript)
-    preprocessing: dict[str, Any] = {"range": range, "mean": mean, "std": std, "layout": layout, "size": size}
+    preprocessing |= {"range": range, "mean": mean, "std": std, "layout": layout, "size": size}
     preprocessing |= {"channels": channels, "batch_size": batch_size, "order": order, "crop": crop}
     preprocessing |= {"interpolation": interpolation}
     flags = {name: value for name, value in preprocessing.items() if value is not None}
