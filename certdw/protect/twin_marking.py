@@ -26,10 +26,10 @@ from ..datasets.data import balanced
 from ..method.keys import Key
 from ..method.twin_plans import MAX_GROUPS, PSNR, Twins, coins, packed
 from .sources import Source, Written
+from .twin_store import Changes
 
-if TYPE_CHECKING:  # these import torch, which the other schemes do without
+if TYPE_CHECKING:  # it imports torch, which the other schemes do without
     from certdw.nets.guides import Guide
-    from certdw.protect.twin_changes import Changes
 
 # %% ../../nbs/internals/protect/twin_marking.ipynb #7bff728e
 N_GROUPS = 330
@@ -179,7 +179,7 @@ def _rival_queries(labels: np.ndarray, rivals: np.ndarray, clean: np.ndarray, rn
     return np.array(chosen, np.int64)
 
 
-def _pictures(source: Source, changes: "Changes", places: np.ndarray, room: int) -> list[bytes]:
+def _pictures(source: Source, changes: Changes, places: np.ndarray, room: int) -> list[bytes]:
     "The files of the pairs at `places`, two for each, for as many as fit into `room` bytes."
     files: list[bytes] = []
     for part in progress(np.array_split(places, math.ceil(len(places) / 32)), "packing the key"):
@@ -286,8 +286,8 @@ def plan_twins(
     return _with_reference(source, key) if net.name == "own" else key
 
 # %% ../../nbs/internals/protect/twin_marking.ipynb #5d834026
-def _published_changes(source: Source, key: Key, key_path: Path, scheduler: str | None) -> "Changes":
-    from certdw.protect.twin_changes import Changes, all_changes
+def _published_changes(source: Source, key: Key, key_path: Path, scheduler: str | None) -> Changes:
+    from certdw.protect.twin_changes import all_changes
 
     plan = key.twins
     assert plan
