@@ -123,6 +123,51 @@ def test_without_pushes_the_labels_are_found_by_covering(marked, twins_key):
     assert twins_p_value(preferences, coins(twins_key.draws, 200)) < 1e-4
 
 
+@pytest.fixture(scope="module")
+def focused(marked):
+    """A key as for photographs, with a focus and no pushes, and a thief of its release."""
+    with pytest.MonkeyPatch.context() as patch:
+        data = speckled()
+        guide = guides.own_guide(data.x_train, data.y_train, 10, seed=0)
+        guide.name = "pretrained"
+        patch.setattr(guides, "pretrained_guide", lambda shape: guide)
+        folder = marked.with_name("focused")
+        folder.mkdir()
+        api.mark(marked / "data.npz", folder / "out.npz", folder / "key", scheme="twins", guide="pretrained", seed=1)
+    return folder / "key", memoriser(load(folder / "out.npz"))
+
+
+@pytest.mark.parametrize("ask", [labels_of, lambda scores: scores])
+def test_a_focused_test_catches_the_thief_alone_and_reads_no_coin(marked, focused, ask, monkeypatch):
+    key, thief = load_key(focused[0]), ask(focused[1])
+    monkeypatch.setattr(twins, "MOST_SEARCHED", 250)
+    result = twins_test(key, thief)
+    assert result.verdict == "trained-on" and result.queries <= n_twins_queries(key) == 100 + 2 * 400 + 10 * 250
+    assert twins_test(key, ask(memoriser(load(marked / "data.npz")))).verdict == "not-shown"
+    other = completed(as_planned(key), "other coins")
+    assert np.array_equal(group_preferences(key, thief)[0], group_preferences(other, thief)[0])
+
+
+def test_the_focus_is_bound_to_the_key_and_needs_version_4(marked, focused):
+    assert "focus" not in load_archive(marked / "key", KEY_FORMAT, 2)[0]["twins"]
+    with pytest.raises(InputError, match="newer"):
+        load_archive(focused[0], KEY_FORMAT, 3)
+    header, arrays = load_archive(focused[0], KEY_FORMAT, 4)
+    assert header["twins"]["focus"] == 300
+    for focus in (0, 100, -1, "all"):
+        save_archive("edited", KEY_FORMAT, 4, header | {"twins": header["twins"] | {"focus": focus}}, arrays, True)
+        with pytest.raises(InputError, match="edited: a damaged key"):
+            load_key("edited")
+
+
+def test_a_focus_finds_a_lean_that_only_the_hardest_pairs_have():
+    rng = np.random.default_rng(0)
+    signs, ease = rng.choice([-1, 1], 1000), np.arange(1000.0)
+    difference = rng.standard_normal(1000) + 0.7 * signs * (ease < 100)
+    spread, focused = (twins.weighed(ease + difference, ease - difference, focus) for focus in (0, 300))
+    assert twins_p_value(focused, signs) < twins_p_value(spread, signs) / 100
+
+
 def test_another_order_of_classes_changes_nothing(marked, twins_key):
     thief, order = memoriser(load(marked / "release.npz")), np.random.default_rng(0).permutation(10)
     shuffled = twins_test(twins_key, lambda batch: thief(batch)[:, order])

@@ -17,7 +17,7 @@ from certdw.experiments.profiles import load_profile
 from certdw.experiments.studies import Study
 from certdw.experiments.summary import judged, read_scores
 from certdw.method.calibration import Calibration
-from certdw.method.keys import KEY_FORMAT, KEY_VERSION, load_key, save_key
+from certdw.method.keys import KEY_FORMAT, load_key, save_key
 from certdw.protect import api
 from certdw.protect.auditing import audit
 from certdw.protect.judging import Asking, Candidate, judge
@@ -91,7 +91,7 @@ def test_calibrate_stores_the_noise_and_only_then_a_newer_version(certdw):
     assert "noise" not in load_archive("key", KEY_FORMAT, 2)[0]["calibration"]
     assert "use gaussian or uniform" in certdw(*command, "--noise", "pink", status=2)
     certdw(*command, "--noise", "uniform")
-    assert load_key("key").calibration.noise == "uniform" and KEY_VERSION == 3
+    assert load_key("key").calibration.noise == "uniform" and load_archive("key", KEY_FORMAT, 3)
     with pytest.raises(InputError, match="newer"):
         load_archive("key", KEY_FORMAT, 2)
     assert json.loads(certdw("verify", "test_uniform_noise:honest", "--key", "key", "--json"))["noise"] == "uniform"

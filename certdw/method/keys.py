@@ -222,7 +222,7 @@ def commitment(key: Key) -> str:
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #dba902c4
 KEY_FORMAT = "certdw key"
-KEY_VERSION = 3
+KEY_VERSION = 4
 _BINDING = ("planned", "challenge", "release_sha256", "planned_with")
 
 
@@ -242,6 +242,8 @@ def save_key(key: Key, path: str | Path, overwrite: bool = False) -> None:
         version = 3
     elif key.calibration:
         del header["calibration"]["noise"]
+    if key.twins and key.twins.focus:
+        version = 4
     save_archive(path, KEY_FORMAT, version, header, arrays, overwrite)
 
 

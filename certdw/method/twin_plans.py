@@ -84,8 +84,10 @@ class Twins:
         repr=False
     )  # a row for each model of the unmarked data: its preference in each group
     pushes: np.ndarray = field(repr=False)  # for each pair of tiny images, a change that spoils its label; or empty
+    focus: int = 0  # about how many of the hardest pairs carry the weight; 0 to spread it over all of them
 
     def __post_init__(self) -> None:
+        require(isinstance(self.focus, int) and self.focus >= 0, "its focus must be a number of pairs")
         require(0 < self.n_groups <= MAX_GROUPS, f"the number of groups must be from 1 to {MAX_GROUPS}")
         columns = (self.pair_groups, self.pair_labels, self.pair_rivals)
         whole = all(c.shape == (self.n_pairs,) and c.dtype.kind == "i" and c.min() >= 0 for c in columns)
@@ -118,6 +120,8 @@ _ARRAYS = [part.name for part in fields(Twins) if part.type is np.ndarray]
 def twins_contents(plan: Twins) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     "The JSON header and the arrays under which a key stores `plan`."
     header = {part.name: getattr(plan, part.name) for part in fields(plan) if part.name not in _ARRAYS}
+    if not plan.focus:  # the header is part of the digest, which must not change for a key of version 2
+        del header["focus"]
     return header, {name: getattr(plan, name) for name in _ARRAYS}
 
 

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['N_GROUPS', 'FEW_IMAGES', 'FEW_MISTAKES', 'REHEARSE', 'GUIDES', 'SMALLEST_PHOTOGRAPH', 'MOST_GUIDE_IMAGES',
-           'MAX_QUERIES', 'KEY_BYTES', 'CLEAN_BYTES', 'MOST_CANDIDATES', 'MOST_PAIRS', 'MOST_PUSHED_VALUES',
+           'MAX_QUERIES', 'KEY_BYTES', 'CLEAN_BYTES', 'MOST_CANDIDATES', 'MOST_PAIRS', 'FOCUS', 'MOST_PUSHED_VALUES',
            'MOST_PAIR_VALUES', 'PUSH', 'LOW_PSNR', 'N_SHOWN', 'make_groups', 'margins_and_rivals', 'foresee_twins',
            'work_folder', 'plan_twins', 'write_twins', 'finish_twins']
 
@@ -158,6 +158,7 @@ KEY_BYTES = 190_000_000
 CLEAN_BYTES = 75_000_000
 MOST_CANDIDATES = 40_000
 MOST_PAIRS = 9600
+FOCUS = 300
 MOST_PUSHED_VALUES = 40 * 40 * 3
 MOST_PAIR_VALUES = 2000 * 224 * 224 * 3  # a suspect takes long over a large image, so it gets fewer
 
@@ -279,6 +280,7 @@ def plan_twins(
         picture_starts=np.cumsum([0, *map(len, files)]),
         references=np.zeros((0, groups.max() + 1), np.int64),
         pushes=np.zeros(0, np.int8),
+        focus=FOCUS if net.name == "pretrained" else 0,
     )
     changes.save(folder / _INDEX, _index_name(secret, plan))
     share = len(images) / source.n_train
