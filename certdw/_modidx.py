@@ -1612,6 +1612,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                           'certdw.method.twin_marks.allowance': ( '3_beyond/twin_marks.html#allowance',
                                                                                   'certdw/method/twin_marks.py'),
                                           'certdw.method.twin_marks.blur': ('3_beyond/twin_marks.html#blur', 'certdw/method/twin_marks.py'),
+                                          'certdw.method.twin_marks.colourfulness': ( '3_beyond/twin_marks.html#colourfulness',
+                                                                                      'certdw/method/twin_marks.py'),
                                           'certdw.method.twin_marks.make_changes': ( '3_beyond/twin_marks.html#make_changes',
                                                                                      'certdw/method/twin_marks.py'),
                                           'certdw.method.twin_marks.resized': ( '3_beyond/twin_marks.html#resized',
