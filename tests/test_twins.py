@@ -160,6 +160,18 @@ def test_the_focus_is_bound_to_the_key_and_needs_version_4(marked, focused):
             load_key("edited")
 
 
+def test_a_stored_key_without_a_focus_keeps_its_coins_and_its_test():
+    key = load_key(ROOT / "tests/fixtures/v2/twins.key")
+    assert commitment(key) == "0c60840129d849e46bb17754e73fc622cbf7b64cf623b9db6d832aaf72a47153"
+    plan = key.twins
+    plus, minus = twins_of(*plan.pairs(range(plan.n_pairs), key.queries.shape[1:]))
+    heads = coins(key.draws, plan.n_groups)[plan.pair_groups, None, None, None] > 0
+    thief = memoriser(Dataset(np.where(heads, plus, minus), plan.pair_labels, key.queries, key.labels, key.classes))
+    results = [twins_test(key, suspect) for suspect in (thief, labels_of(thief))]
+    assert [result.queries for result in results] == [330, 1608]
+    assert [result.p_value for result in results] == pytest.approx([8.2718e-25, 1.5951e-14], rel=1e-3, abs=0)
+
+
 def test_a_focus_finds_a_lean_that_only_the_hardest_pairs_have():
     rng = np.random.default_rng(0)
     signs, ease = rng.choice([-1, 1], 1000), np.arange(1000.0)
