@@ -171,7 +171,9 @@ class _Run:
             future = self.client.submit(_train, briefing, job, pure=False)
         else:
             row_ids = missing_rows(job, self.cache)
-            future = self.client.submit(_score, briefing, job, weights, row_ids, pure=False, priority=1)
+            # The weights travel with the task, since workers share no folder with us. Dask would warn of their size.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+                future = self.client.submit(_score, briefing, job, weights, row_ids, pure=False, priority=1)
         future.add_done_callback(lambda _: self.news.set())
         self.running[future] = task
 
