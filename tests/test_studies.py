@@ -13,6 +13,7 @@ from certdw import cli
 from certdw.analysis.attack_results import survival_table
 from certdw.analysis.attacks import ATTACKS
 from certdw.analysis.figures import FIGURES, redraw
+from certdw.analysis.recipe_studies import imagenet_claims, variant_outcomes
 from certdw.analysis.shifts import shift_claims
 from certdw.core.storage import InputError
 from certdw.datasets.data import balanced, load
@@ -62,6 +63,7 @@ architectures = stn-narrow, mobilenet-v3-narrow
 [tiny.imagenet]
 based_on = tiny.causes
 architectures = resnet18-last
+sigmas = 0.05, 0.35
 draws = 8
 """
 
@@ -116,6 +118,14 @@ def test_more_draws_and_more_samples_add_to_the_same_votes(run):
         )
 
 
+def test_the_study_at_224_pixels_judges_each_sigma_and_counts_a_model_once(run):
+    outcomes = variant_outcomes(Results(run), "imagenet")
+    benign = Results(run).points("imagenet").query("scheme == 'benign'")
+    assert outcomes.sigma.tolist() == [0.05, 0.35] and outcomes.tau.tolist() == benign.pp.tolist()
+    wsr, low, high = imagenet_claims(Results(run))
+    assert wsr[2].endswith("n = 1") and "σ = 0.05" in low[1] and "σ = 0.35" in high[1]
+
+
 def test_the_table_has_every_scheme_and_attack(run):
     table = survival_table(Results(run)).loc["digits"]
     assert list(table.index) == [*ATTACKS, "honest model"]
@@ -149,7 +159,7 @@ def test_a_wrong_study_is_refused_at_once(certdw, flags, message):
     assert message in certdw("grid", *flags, status=2) and not os.listdir()
 
 
-@pytest.mark.parametrize("profile", ["smoke", "cpu", "paper"])
+@pytest.mark.parametrize("profile", ["smoke", "cpu", "paper", "authors"])
 def test_every_shipped_study_profile_loads(profile):
     for study in study_names():
         settings = load_profile(study_profile(profile, study)).values()

@@ -177,7 +177,7 @@ FIGURES: dict[str, tuple[str, Callable[[Results], Any]]] = {
     "survival": ("attacks", attack_results.show_survival),
     "shifts": ("shifts", shifts.show_shifts),
     "transfer": ("transfer", recipe_studies.show_transfer),
-    "imagenet": ("imagenet", partial(recipe_studies.show_variants, table="imagenet")),
+    "imagenet": ("imagenet", recipe_studies.show_scale),
     "causes": ("causes", partial(recipe_studies.show_variants, table="causes")),
     "cost": ("cost", cost.show_cost),
     "samples": ("cost", lambda results: cost.show_samples()),
