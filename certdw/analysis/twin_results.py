@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['DATA_NAMES', 'LEARNER_NAMES', 'ANSWERS', 'TRICKS', 'by_default', 'twins_headline', 'show_twins', 'tricks_table',
-           'show_twin_curves', 'twins_cost']
+           'show_twin_curves', 'accuracy_cost', 'twins_cost']
 
 # %% ../../nbs/5_attacks/09_twin_results.ipynb #318e809f
 import math
@@ -173,13 +173,31 @@ def show_twin_curves(scores: pd.DataFrame) -> Figure:
     return add_legend(figure)
 
 # %% ../../nbs/5_attacks/09_twin_results.ipynb #45d3d88e
+def _points_lost(scores: pd.DataFrame) -> pd.Series:
+    "The honest model's accuracy less the plain thief's, for each data set, learner and key that has both."
+    models = by_default(scores).pivot_table("accuracy", ["dataset", "architecture", "index"], "thief")
+    models = models.reindex(columns=["honest", "plain"])
+    is_head = models.index.get_level_values("architecture").str.endswith("-head")
+    honest = models.honest.mask(is_head, models.honest.groupby(["dataset", "architecture"]).transform("mean"))
+    return (100 * (honest - models.plain)).dropna()
+
+
+def accuracy_cost(scores: pd.DataFrame) -> pd.DataFrame:
+    """Compare each learner's accuracy on a release with that on the unmarked data.
+
+    Takes the rows of `twins.csv`, and returns the points lost: their mean, least and most over the keys.
+    """
+    table = _points_lost(scores).groupby(["dataset", "architecture"]).agg(["count", "mean", "min", "max"])
+    table.columns = ["keys", "points lost", "least", "most"]
+    return table.rename(DATA_NAMES | LEARNER_NAMES).rename_axis([None, None]).round(1)
+
+
 def twins_cost(scores: pd.DataFrame) -> pd.DataFrame:
     "For each data set: how visible its releases are, and the points of accuracy that they cost."
     rows = by_default(scores)
     quality = rows.drop_duplicates(["dataset", "index"]).groupby("dataset")
     table = quality.agg({"index": "count", "mean_psnr": "mean", "least_psnr": "min", "ssim": "mean"})
     table.columns = ["keys", "mean PSNR, dB", "least PSNR, dB", "SSIM"]
-    accuracy = rows.pivot_table("accuracy", ["dataset", "architecture", "index"], "thief")
-    accuracy = accuracy.reindex(columns=["honest", "plain"])
-    lost = (100 * (accuracy.honest - accuracy.plain)).groupby("dataset")
-    return table.assign(**{"points lost": lost.mean(), "pairs of models": lost.count()}).round(3)
+    lost = _points_lost(scores).groupby("dataset")
+    pairs = lost.count().reindex(table.index, fill_value=0)
+    return table.assign(**{"points lost": lost.mean(), "pairs of models": pairs}).round(3)
