@@ -149,6 +149,7 @@ twins-study: dev
 	$(IMAGENETTE) keys=5 tactics=plain
 	$(GROCERY) tactics=honest answers=scores
 	$(IMAGENETTE) tactics=honest answers=scores
+	$(TWINS) dataset=grocery data=$(DATA)/grocery/dataset learners=resnet50-head psnr=43 tactics=plain answers=scores
 	for scheme in twins witness; do \
 	    $(CIFAR) images=10000 scheme=$$scheme tactics="plain half cleaning median notch mixup distilled" \
 	        servers="plain rounded top-5 look-up noise-0.05 noise-0.25 adversarial" && \
