@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from .twin_thieves import LEARNERS
 from ..core.plots import PALETTE
 from ..experiments.results import add_legend, panels
 from ..method.twin_plans import PSNR
@@ -177,7 +178,8 @@ def _points_lost(scores: pd.DataFrame) -> pd.Series:
     "The honest model's accuracy less the plain thief's, for each data set, learner and key that has both."
     models = by_default(scores).pivot_table("accuracy", ["dataset", "architecture", "index"], "thief")
     models = models.reindex(columns=["honest", "plain"])
-    is_head = models.index.get_level_values("architecture").str.endswith("-head")
+    heads = [name for name, learner in LEARNERS.items() if learner.recipe is None]  # fitted without randomness
+    is_head = models.index.isin(heads, level="architecture")
     honest = models.honest.mask(is_head, models.honest.groupby(["dataset", "architecture"]).transform("mean"))
     return (100 * (honest - models.plain)).dropna()
 
