@@ -26,7 +26,7 @@ from certdw.experiments.engine import data_name
 from certdw.experiments.execution import one_kernel
 from certdw.experiments.grid import Grid, execute
 from certdw.experiments.profiles import load_profile, shipped
-from certdw.experiments.scoring import plan
+from certdw.experiments.scoring import PaperJob, plan
 from certdw.experiments.summary import read_scores
 
 DASK = str(Path(CERTDW).with_name("dask"))
@@ -170,6 +170,15 @@ def test_two_runs_share_a_cache_and_train_each_model_once(done, scheduler, monke
     with ThreadPoolExecutor(2) as pool:
         tables = list(pool.map(lambda out: score(done, out, cache="cache", scheduler=scheduler), ["a", "b"]))
     assert tables == [table(done)] * 2 and len(stored) == len(set(stored)) == N_MODELS
+
+
+def test_a_slow_model_is_scored_before_the_next_one_trains(done, scheduler, monkeypatch):
+    events = []
+    monkeypatch.setattr("certdw.experiments.engine._QUICK_SECONDS", 0)
+    for step in ("train", "score"):
+        real = getattr(PaperJob, step)
+        monkeypatch.setattr(PaperJob, step, lambda *given, step=step, real=real: events.append(step) or real(*given))
+    assert score(done, "slow", scheduler=scheduler) == table(done) and events == ["train", "score"] * N_MODELS
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_table(done):

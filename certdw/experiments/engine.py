@@ -11,6 +11,7 @@ import contextlib
 import ctypes
 import logging
 import threading
+import time
 import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
@@ -140,6 +141,7 @@ def missing_rows(job: Job, cache: Cache) -> list[str]:
 
 
 _Task = tuple[int, Job]  # the place of a data set in the holder, and a job on it
+_QUICK_SECONDS = 60
 
 
 class _Run:
@@ -152,6 +154,8 @@ class _Run:
         self.locks: dict[str, Any] = {}
         self.numbers: dict[str, int] = {}
         self.news = threading.Event()
+        self.started: dict[str, float] = {}
+        self.spare = 0
 
     def count_workers(self) -> int:
         "How many workers there are. A new one gets the lowest number that is free on its host."
@@ -168,6 +172,7 @@ class _Run:
         briefing = _Briefing(self.holder, dataset, device_choice(), self.numbers)
         future: Future
         if weights is None:
+            self.started[job.name] = time.monotonic()
             future = self.client.submit(_train, briefing, job, pure=False)
         else:
             row_ids = missing_rows(job, self.cache)
@@ -178,7 +183,7 @@ class _Run:
         self.running[future] = task
 
     def fill(self) -> None:
-        room = self.count_workers() + 1
+        room = self.count_workers() + self.spare
         for _ in range(len(self.queue)):
             if len(self.running) >= room:
                 break
@@ -204,6 +209,7 @@ class _Run:
             name = task[1].name
             result = future.result()
             if isinstance(result, dict):
+                self.spare = int(time.monotonic() - self.started.pop(name) < _QUICK_SECONDS)
                 self.cache.put_weights(name, result)
                 self.submit(task, result)
             else:
