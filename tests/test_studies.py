@@ -56,6 +56,11 @@ benign_models = 1
 epochs = 1
 benign_epochs = 1
 
+[tiny.pilot]
+based_on = tiny.causes
+architecture = strided
+draws = 8
+
 [tiny.transfer]
 based_on = tiny.causes
 architectures = stn-narrow, mobilenet-v3-narrow
@@ -159,11 +164,12 @@ def test_a_wrong_study_is_refused_at_once(certdw, flags, message):
     assert message in certdw("grid", *flags, status=2) and not os.listdir()
 
 
-@pytest.mark.parametrize("profile", ["smoke", "cpu", "paper", "authors"])
+@pytest.mark.parametrize("profile", ["smoke", "cpu", "paper", "authors", "tables"])
 def test_every_shipped_study_profile_loads(profile):
     for study in study_names():
         settings = load_profile(study_profile(profile, study)).values()
-        assert all(setting.watermarked_models >= 5 for setting in settings) or profile == "smoke" or study == "causes"
+        may_be_small = profile == "smoke" or study in ("causes", "pilot")
+        assert may_be_small or all(setting.watermarked_models >= 5 for setting in settings)
 
 
 def test_an_own_profile_does_not_inherit_the_studies_of_the_one_that_it_replaces():

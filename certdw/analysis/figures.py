@@ -25,6 +25,7 @@ from certdw.analysis import (
     features,
     paper_architectures,
     perturbations,
+    pilot,
     recipe_studies,
     regions,
     shifts,
@@ -179,6 +180,7 @@ FIGURES: dict[str, tuple[str, Callable[[Results], Any]]] = {
     "transfer": ("transfer", recipe_studies.show_transfer),
     "imagenet": ("imagenet", recipe_studies.show_scale),
     "causes": ("causes", partial(recipe_studies.show_variants, table="causes")),
+    "pilot": ("pilot", pilot.show_pilot),
     "cost": ("cost", cost.show_cost),
     "samples": ("cost", lambda results: cost.show_samples()),
 }

@@ -143,6 +143,7 @@ def reproduction_claims(summary: pd.DataFrame) -> list[Claim]:
                 (ours.vsr - ours.vsr_paper).abs() <= TOLERANCE
             ),
             "The same by S, as its code counts": _count((ours.vsr_stability - ours.vsr_paper).abs() <= TOLERANCE),
+            "The paper's VSR is inside our interval": _count(ours.vsr_paper.between(ours.vsr_low, ours.vsr_high)),
             f"The WCA is the paper's, within {TOLERANCE} points": _count(
                 (ours.wca - ours.wca_paper).abs() <= TOLERANCE
             ),
@@ -150,6 +151,7 @@ def reproduction_claims(summary: pd.DataFrame) -> list[Claim]:
             f"The FPR is {honest.fpr_paper.max():.0f} at most": _count(
                 honest.fpr <= honest.fpr_paper.max(), f"; the most is {honest.fpr.max():.0f}"
             ),
+            "The paper's FPR is inside our interval": _count(honest.fpr_paper.between(honest.fpr_low, honest.fpr_high)),
         }
         if len(vanilla) == len(ours):
             found["A small trigger raises the WCA over Vanilla"] = _count(ours.wca > vanilla.wca)

@@ -6,7 +6,7 @@
 __all__ = ['REVISION', 'Point', 'Model', 'Subject', 'noisy_share', 'reference_scores', 'PaperJob', 'plan']
 
 # %% ../../nbs/internals/experiments/scoring.ipynb #b5c33f1f
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -102,11 +102,15 @@ class Model:
             return poison(data.x_train, data.y_train, [self.watermark(data)], self.rate, self.secret)
         return data.x_train, data.y_train
 
-    def train(self, data: Dataset) -> nn.Module:
+    def train(
+        self, data: Dataset, after_epoch: Callable[[int, nn.Module], object] = lambda n_done, net: None
+    ) -> nn.Module:
         images, labels = self.training_set(data)
         n_unaugmented = len(images) - len(data.x_train) if self.form and self.form.augmented == "before" else 0
         seed = draw(self.secret, "training")
-        return train_model(images, labels, data.n_classes, self.recipe, seed, n_unaugmented=n_unaugmented)
+        return train_model(
+            images, labels, data.n_classes, self.recipe, seed, n_unaugmented=n_unaugmented, after_epoch=after_epoch
+        )
 
     def blank(self, data: Dataset) -> nn.Module:
         return build(self.recipe.architecture, data.shape, data.n_classes)

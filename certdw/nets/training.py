@@ -172,18 +172,21 @@ def train_model(
     loss: Loss = cross_entropy,
     n_unaugmented: int = 0,
     may_fuse: bool = True,
+    after_epoch: Callable[[int, nn.Module], object] = lambda n_done, net: None,
 ) -> nn.Module:
     """Train a new model on the fastest path that this machine has.
 
     Takes N×H×W×C bytes, their labels and the recipe. `loss` and `n_unaugmented` are those of `fit`. With another
-    loss than the usual one, or without `may_fuse`, only torch's own layers are used. Returns a plain torch module on
-    the CPU, ready to predict. Raises `InputError` for an unknown net or device, or fewer than 2 images."""
+    loss than the usual one, or without `may_fuse`, only torch's own layers are used. `after_epoch` gets the number
+    of finished epochs and the net, which it must not change. Returns a plain torch module on the CPU, ready to
+    predict. Raises `InputError` for an unknown net or device, or fewer than 2 images."""
     fused = may_fuse and loss is cross_entropy and training_path(recipe, images.shape[1:]) == "fused"
     with seeded(seed):
         net = build(recipe.architecture, images.shape[1:], n_classes)
+        how = (quiet, loss, lambda n_done: after_epoch(n_done, net), n_unaugmented)
         if not fused:
-            return fit(net, images, labels, recipe, quiet, loss, n_unaugmented=n_unaugmented)
-        fit(fuse(net), images, labels, replace(recipe, precision="float32"), quiet, n_unaugmented=n_unaugmented)
+            return fit(net, images, labels, recipe, *how)
+        fit(fuse(net), images, labels, replace(recipe, precision="float32"), *how)
     for parameter in net.parameters():
         parameter.data = parameter.data.contiguous()  # the fused dense layer keeps its weights transposed
     return net.eval()

@@ -1,6 +1,6 @@
 """---
 title: The studies
-description: The outputs of the notebooks that papermill ran for each study of the reference run.
+description: The outputs of the notebooks that papermill ran for each study.
 ---"""
 
 from tools.site_pages import executed
