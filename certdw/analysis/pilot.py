@@ -128,5 +128,5 @@ def pilot_claims(results: Results) -> list[Claim]:
         full = run.epochs == table.epochs[table.dataset == run.dataset].max()
         agrees = True if run.WSR >= 90 else False if full else None
         claim = f"{run.scheme}, {run.variant}: the WSR is 90 or more"
-        claims.append((run.dataset, claim, f"{run.WSR:.0f} after {run.epochs} epochs", agrees))
+        claims.append((run.dataset, claim, f"{run.WSR:.1f} after {run.epochs} epochs", agrees))
     return claims
