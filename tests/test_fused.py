@@ -27,6 +27,7 @@ from certdw.experiments.grid import Grid
 from certdw.experiments.scoring import plan
 from certdw.experiments.studies import Study
 from certdw.nets import fused, training
+from certdw.nets.classifiers import from_torch
 from certdw.nets.fused import can_fuse, fuse
 from certdw.nets.models import build
 from certdw.nets.training import Recipe, seeded, train_model, training_path
@@ -96,6 +97,25 @@ def test_outputs_and_gradients_are_those_of_torch(architecture, n_images):
 
     expected, found = outcome(net), outcome(fuse(net))
     assert {name: gap for name in expected if not (gap := distance(found[name], expected[name])) < 1e-3} == {}
+
+
+@pytest.mark.parametrize("architecture", ["vgg", "stn"])
+def test_a_classifier_takes_them_only_when_asked_and_gives_the_same_scores(architecture, monkeypatch):
+    with seeded(0):
+        net, noisy = build(architecture, (32, 32, 3), 10), (0.5 + 3 * torch.randn(130, 3, 32, 32)).numpy()
+    assert can_fuse(architecture)
+    sizes, apply = [], fused._Chain.apply
+    monkeypatch.setattr(fused._Chain, "apply", lambda *given: sizes.append(len(given[1])) or apply(*given))
+    expected = from_torch(net, scores=True)(noisy)
+    assert not sizes
+    found = from_torch(net, scores=True, may_fuse=True)(noisy)
+    assert 128 in sizes and np.abs(found - expected).max() < 1e-4 * np.abs(expected).max()
+    assert net.training and all(parameter.is_contiguous() for parameter in net.parameters())
+
+
+def test_a_classifier_of_another_size_falls_back():
+    net, images = build("vgg", (16, 16, 3), 10), torch.rand(4, 3, 16, 16).numpy()
+    assert (from_torch(net, scores=True, may_fuse=True)(images) == from_torch(net, scores=True)(images)).all()
 
 
 def test_two_threads_do_not_spoil_each_others_scratch_space():

@@ -79,7 +79,7 @@ _SIZES = {"cifar10": (50_000, 10_000, 10), "gtsrb": (26_640, 12_630, 43)}  # to 
 def _speeds(recipe: Recipe, shape: tuple[int, int, int], n_classes: int) -> tuple[float, float]:
     "Seconds per image, for training and for voting."
     images = np.random.default_rng(0).integers(256, size=(4 * recipe.batch_size, *shape), dtype=np.uint8)
-    classifier = from_torch(build(recipe.architecture, shape, n_classes))
+    classifier = from_torch(build(recipe.architecture, shape, n_classes), may_fuse=True)
     query = np.zeros((1, shape[2], *shape[:2]))
     for n_images, n_draws in [(recipe.batch_size, 32), (len(images), 256)]:  # the first round warms up
         start = time.perf_counter()

@@ -152,7 +152,7 @@ class Subject:
 
     def served(self, precision: str = "float32") -> Classifier:
         "The net, through the setting's channel."
-        return through(self.setting.channel, from_torch(self.net, precision))
+        return through(self.setting.channel, from_torch(self.net, precision, may_fuse=True))
 
     def samples(self, predictions: np.ndarray) -> np.ndarray:
         "One held-out image of each class, if possible one that `predictions` has right."

@@ -24,6 +24,7 @@ from torch.fx.experimental.optimization import fuse
 
 from ..core.storage import InputError, require
 from ..datasets.data import as_batch
+from . import fused
 from .training import device, resolve_precision
 
 Classifier = Callable[[np.ndarray], Any]
@@ -158,13 +159,15 @@ def _channels_last(module: nn.Module, dtype: torch.dtype) -> Scorer:
     return _eager(module, dtype, torch.channels_last)
 
 
-def _fastest(module: nn.Module, dtype: torch.dtype, batch: Any) -> Scorer:
+def _fastest(module: nn.Module, dtype: torch.dtype, batch: Any, try_fused: bool = False) -> Scorer:
     "The first fast path that gives the plain path's scores, on other images than it was built from."
     plain = _eager(module, _dtype_of(module))
     probe: Any = (torch.cat if isinstance(batch, Tensor) else np.concatenate)([batch[:2], 1 - batch[:1]])
     paths = [lambda: _channels_last(module, dtype)]
     if dtype == torch.float32 and device().type == "cpu":
         paths.insert(0, lambda: _on_onnxruntime(module, batch[:1]))
+    if try_fused:
+        paths.insert(0, lambda: _eager(fused.fuse(copy.deepcopy(module)), dtype))
     for path in paths:
         with suppress(Exception):  # whatever a fast path cannot do, the plain one does, or reports
             fast = path()
@@ -177,19 +180,27 @@ def _fastest(module: nn.Module, dtype: torch.dtype, batch: Any) -> Scorer:
     return plain
 
 # %% ../../nbs/internals/nets/classifiers.ipynb #c780e505
-def _in_pieces(module: nn.Module, dtype: torch.dtype) -> Scorer:
+def _suits_fused(module: nn.Module, dtype: torch.dtype) -> bool:
+    "Whether the fused layers are the fastest path for `module` in this process."
+    one_cpu_thread = device().type == "cpu" and torch.get_num_threads() == 1
+    return one_cpu_thread and dtype == torch.float32 and fused.can_fuse(fused.architecture_of(module))
+
+
+def _in_pieces(module: nn.Module, dtype: torch.dtype, may_fuse: bool = False) -> Scorer:
     "The first output of `module`, by the fastest path for each shape of image."
     scorers: dict[tuple[int, ...], Scorer] = {}
+    try_fused = may_fuse and _suits_fused(module, dtype)
+    n_images = 128 if try_fused else 32 if dtype == torch.float32 else 16  # of 32×32; found by measuring
 
     def scores(images: Any) -> np.ndarray:
         on_cpu = device().type == "cpu"
         batch: Any = images if isinstance(images, Tensor) and not on_cpu else np.asarray(images, np.float32)
         shape = tuple(batch.shape[1:])
-        per_thread = (32 if dtype == torch.float32 else 16) * 32 * 32 * 3  # values; found by measuring
+        per_thread = n_images * 32 * 32 * 3
         step = max(1, torch.get_num_threads() * per_thread // math.prod(shape)) if on_cpu else len(batch)
         with full_precision():
             if shape not in scorers:
-                scorers[shape] = _fastest(module, dtype, batch)
+                scorers[shape] = _fastest(module, dtype, batch, try_fused)
             pieces = [batch[i : i + step] for i in range(0, len(batch), step)]
             return np.concatenate([as_rows(scorers[shape](piece), len(piece)) for piece in pieces])
 
@@ -203,14 +214,17 @@ def _for_answering(module: nn.Module) -> nn.Module:
     return module
 
 
-def from_torch(module: nn.Module, precision: str = "float32", scores: bool = False) -> Classifier:
+def from_torch(
+    module: nn.Module, precision: str = "float32", scores: bool = False, may_fuse: bool = False
+) -> Classifier:
     """A fast classifier from a copy of `module`, which returns labels, or with `scores` the module's rows of scores.
 
-    Lower the `precision` only for models of your own, never for a suspect. Off the CPU, the classifier also takes a
-    tensor that is on the device `takes_tensors_on`.
+    Lower the `precision` only for models of your own, never for a suspect. With `may_fuse`, the paper's nets run on the
+    fused layers where those are faster. Off the CPU, the classifier also takes a tensor that is on the device
+    `takes_tensors_on`.
     """
     read = as_answers if scores else as_labels
-    scorer = _in_pieces(_for_answering(module), getattr(torch, resolve_precision(precision)))
+    scorer = _in_pieces(_for_answering(module), getattr(torch, resolve_precision(precision)), may_fuse)
 
     def classify(images: np.ndarray) -> np.ndarray:
         return read(scorer(images), len(images))
