@@ -14,6 +14,7 @@ from clusters import cluster_here
 from toys import save_npz
 
 from certdw import bench
+from certdw.analysis.backdoor_defences import fine_tune, prune
 from certdw.analysis.evasion import with_noise
 from certdw.analysis.recipe_studies import plan_causes
 from certdw.analysis.twin_thieves import LEARNERS
@@ -113,6 +114,11 @@ def test_a_classifier_takes_them_only_when_asked_and_gives_the_same_scores(archi
     assert net.training and all(parameter.is_contiguous() for parameter in net.parameters())
 
 
+def test_a_pruned_net_stays_pruned():
+    net, images = prune(build("vgg", (32, 32, 3), 10).eval(), IMAGES, 0.8), torch.rand(4, 3, 32, 32)
+    assert distance(fuse(net)(images).detach(), net(images).detach()) < 1e-4
+
+
 def test_a_classifier_of_another_size_falls_back():
     net, images = build("vgg", (16, 16, 3), 10), torch.rand(4, 3, 16, 16).numpy()
     assert (from_torch(net, scores=True, may_fuse=True)(images) == from_torch(net, scores=True)(images)).all()
@@ -157,6 +163,18 @@ def test_the_path_that_is_picked(monkeypatch, change, threads, features, expecte
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     monkeypatch.setattr(training, "cpu_features", lambda: dict.fromkeys(features, True))
     assert training_path(replace(VGG, **change), (32, 32, 3)) == expected
+
+
+def test_fine_tuning_takes_them_and_the_same_steps(monkeypatch, fused_nets):
+    with seeded(0):
+        net = build("vgg", (32, 32, 3), 2).eval()
+    recipe = replace(VGG, batch_size=20, learning_rate=0.001, schedule="constant")
+    found = fine_tune(net, IMAGES, LABELS, recipe)
+    assert fused_nets == [found] and not found.training
+    monkeypatch.setattr(training, "can_fuse", lambda architecture: False)
+    expected = fine_tune(net, IMAGES, LABELS, recipe)
+    for before, fast, plain in zip(*(model.parameters() for model in (net, found, expected)), strict=True):
+        assert (fast - plain).abs().mean() < 0.05 * (plain - before).abs().mean()
 
 
 def test_a_gpu_or_another_loss_stays_with_torch(monkeypatch, fused_nets):

@@ -11,7 +11,7 @@ from toys import save_npz
 
 from certdw import cli
 from certdw.analysis.attack_results import survival_table
-from certdw.analysis.attacks import ATTACKS
+from certdw.analysis.attacks import ATTACKS, plan_attacks, plan_strip
 from certdw.analysis.figures import FIGURES, redraw
 from certdw.analysis.recipe_studies import imagenet_claims, variant_outcomes
 from certdw.analysis.shifts import shift_claims
@@ -21,6 +21,7 @@ from certdw.experiments.execution import one_kernel
 from certdw.experiments.grid import execute, study_names
 from certdw.experiments.profiles import load_profile, study_profile
 from certdw.experiments.results import Results
+from certdw.experiments.scoring import plan
 
 TINY = """[tiny]
 based_on = smoke
@@ -170,6 +171,22 @@ def test_every_shipped_study_profile_loads(profile):
         settings = load_profile(study_profile(profile, study)).values()
         may_be_small = profile == "smoke" or study in ("causes", "pilot")
         assert may_be_small or all(setting.watermarked_models >= 5 for setting in settings)
+
+
+def test_the_attacks_on_the_papers_nets_train_only_the_vanilla_models():
+    for dataset, setting in load_profile("tables.attacks").items():
+        at_hand = {job.name for job in plan(load_profile("tables")[dataset], "data")}
+        attacks = plan_attacks(setting, "data")
+        assert {job.parameters["attack"] for job in attacks} == {"none", *setting.attacks} < ATTACKS.keys()
+        new = [job.model.scheme for job in attacks + plan_strip(setting, "data") if job.name not in at_hand]
+        assert new == ["vanilla-badnets"] * 2
+
+
+def test_a_misspelt_attack_is_refused_before_anything_trains():
+    Path("settings.ini").write_text("[mine]\nbased_on = smoke\nattacks = prunning\n")
+    with pytest.raises(InputError, match="did you mean pruning"):
+        execute("attacks", Path("out.ipynb"), {"profile": "mine", "settings": str(Path("settings.ini").resolve())})
+    assert not Path("runs").exists()
 
 
 def test_an_own_profile_does_not_inherit_the_studies_of_the_one_that_it_replaces():

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from ..datasets.data import as_batch
 from ..nets.models import layers_of
-from ..nets.training import Recipe, fit, seeded
+from ..nets.training import Recipe, fit, fit_fastest, seeded
 
 # %% ../../nbs/5_attacks/02_backdoor_defences.ipynb #7c85e663
 def fine_tune(
@@ -34,7 +34,7 @@ def fine_tune(
     """
     tuned = copy.deepcopy(net)
     with seeded(seed):
-        return fit(tuned, images, labels, recipe, after_epoch=lambda n_done: watch(n_done, tuned))
+        return fit_fastest(tuned, images, labels, recipe, after_epoch=lambda n_done: watch(n_done, tuned))
 
 # %% ../../nbs/5_attacks/02_backdoor_defences.ipynb #c085814e
 def _n_trunk_layers(layers: nn.Sequential) -> int:

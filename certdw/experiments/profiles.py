@@ -22,6 +22,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     ValidationError,
@@ -64,9 +65,12 @@ class Setting(BaseModel):
     sigmas: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_items), Field(min_length=1)]
     schemes: Annotated[tuple[str, ...], BeforeValidator(_items), Field(min_length=1)] = tuple(SCHEMES)
     architectures: Annotated[tuple[str, ...], BeforeValidator(_items)] = ()
+    attacks: Annotated[tuple[str, ...], BeforeValidator(_items)] = ()
     benign_models: PositiveInt = 100
     independent_models: PositiveInt = 50
     watermarked_models: PositiveInt = 50
+    witness_models: NonNegativeInt | None = None
+    vanilla_models: PositiveInt | None = None
     draws: PositiveInt = 1024
     kappa: Annotated[float, Field(ge=0, lt=1)] = 0.2
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05

@@ -65,13 +65,12 @@ class Measurement:
 
 
 def models_of(setting: Setting, data: str, schemes: Iterable[str] | None = None) -> list[Model]:
-    "The setting's models of `schemes`, by default its watermarked ones. `witness` gets as many as a watermark."
+    "The setting's models of `schemes`, by default its watermarked ones. `witness` may be among them."
     wanted = set(setting.schemes if schemes is None else schemes)
     models = [job.model for job in plan(setting, data)]
     base = next(model for model in models if model.scheme == "independent")
-    models += [
-        replace(base, scheme="witness", index=i, recipe=setting.recipe) for i in range(setting.watermarked_models)
-    ]
+    n_witness = setting.watermarked_models if setting.witness_models is None else setting.witness_models
+    models += [replace(base, scheme="witness", index=i, recipe=setting.recipe) for i in range(n_witness)]
     return sorted((model for model in models if model.scheme in wanted), key=lambda model: model.index)
 
 # %% ../../nbs/internals/experiments/studies.ipynb #abf09788
