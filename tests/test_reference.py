@@ -4,11 +4,14 @@ from functools import cache
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pandas as pd
 import pytest
 
 from certdw.analysis.figures import FIGURES
-from certdw.analysis.reproduction import headline, reproduction_claims
+from certdw.analysis.paper_tables import OUTCOMES, model_counts, outcome_table, target_claims, vsr_table
+from certdw.analysis.reproduction import headline
+from certdw.analysis.uniform import under_both
 from certdw.experiments.profiles import load_profile
 from certdw.experiments.results import Results
 from certdw.experiments.summary import learnt, summarise
@@ -41,7 +44,7 @@ def test_a_run_has_every_model_and_notebook_of_its_profile(profile, folder, data
         assert f"τ = {run.tau(dataset, sigma):.3f}" in str(nbformat.read(notebook, 4))
 
 
-@pytest.mark.parametrize("folder", ["results", "results/slice"])
+@pytest.mark.parametrize("folder", ["results", "results/slice", "results/paper", "results/paper/uniform"])
 def test_the_summary_is_that_of_the_scores(folder):
     scores = run_in(ROOT / folder).scores
     for name, computed in {
@@ -56,11 +59,44 @@ def test_the_chapter_has_the_current_headline(summary):
     assert last.outputs[0].data["text/markdown"] == headline(summary)
 
 
-def test_the_readme_has_the_current_counts_of_the_slice():
-    claims = reproduction_claims(summary_of(RESULTS.folder / "slice"))
-    near = {dataset: found for dataset, claim, found, _ in claims if claim.startswith("The VSR is the paper's")}
-    readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
-    assert f"{near['cifar10']} cells on CIFAR-10" in readme and f"{near['gtsrb']} on GTSRB" in readme
+def test_the_readme_and_the_chapter_have_the_current_table_of_the_paper():
+    table = vsr_table(summary_of(RESULTS.folder / "paper"))
+    assert len(table.splitlines()) == 2 + 8 and table in (ROOT / "README.md").read_text(encoding="utf-8")
+    cells = nbformat.read(ROOT / "nbs/4_results/00_paper_tables.ipynb", 4).cells
+    assert table in [output.data.get("text/markdown") for cell in cells for output in cell.get("outputs", [])]
+
+
+def test_the_run_for_the_papers_tables_skips_no_seed():
+    scores = run_in(RESULTS.folder / "paper").scores
+    counts = model_counts(scores, load_profile("tables"))
+    assert counts.scored.between(1, counts.planned).all()
+    for (dataset, scheme, _), cell in scores.groupby(["dataset", "scheme", "sigma"]):
+        assert sorted(cell["index"]) == list(range(counts.scored[dataset, scheme]))
+
+
+def test_uniform_noise_scored_the_same_weights():
+    models = under_both(RESULTS).groupby("model")
+    assert len(models) >= 8 and (models[["ba", "ba_noise_003"]].nunique() == 1).all(axis=None)
+
+
+def test_the_targets_are_judged_on_a_finished_run_alone(summary):
+    assert [claim[2:] for claim in target_claims(summary_of(RESULTS.folder / "slice"), True)] == [
+        ("in 18 of 18", True),
+        ("in 11 of 18", False),
+        ("in 6 of 6", True),
+    ]
+    assert [claim[3] for claim in target_claims(summary, False)] == [None] * 3
+
+
+def test_each_way_to_fail_is_told_apart():
+    benign = {"scheme": "benign", "pp": 0.8}
+    hits = [[90, 81], [100, 80], [70, 60], [50, 50]]
+    marked = [
+        {"scheme": f"case {i}", "wr": min(own) / 100, "wsr": 0.9 - i / 100, "probes": [{"hits": own}]}
+        for i, own in enumerate(hits)
+    ]
+    table = outcome_table(pd.DataFrame([benign, *marked]).assign(dataset="toy", sigma=1.0, n_draws=100))
+    assert (table[list(OUTCOMES)].to_numpy() == np.eye(4)).all() and table["WSR ≥ 90%"].tolist() == [1, 0, 0, 0]
 
 
 def test_every_committed_table_has_its_figures():

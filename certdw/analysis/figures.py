@@ -24,12 +24,14 @@ from certdw.analysis import (
     false_positives,
     features,
     paper_architectures,
+    paper_tables,
     perturbations,
     pilot,
     recipe_studies,
     regions,
     shifts,
     twin_results,
+    uniform,
 )
 from .ablations import ABLATIONS
 from .reproduction import at_paper_sigmas, show_reproduction
@@ -159,6 +161,9 @@ def _reproduction(results: Results) -> Figure:
 
 FIGURES: dict[str, tuple[str, Callable[[Results], Any]]] = {
     "reproduction": ("scores", _reproduction),
+    "paper-tables": ("paper", lambda results: show_reproduction(summarise(read_scores(results.path("paper"))))),
+    "paper-models": ("paper", lambda results: paper_tables.show_each_model(read_scores(results.path("paper")))),
+    "uniform": ("uniform", uniform.show_noises),
     "own-nets": ("slice", paper_architectures.show_nets),
     "witness-thieves": ("witness", lambda results: show_thieves(read_scores(results.path("witness")))),
     "witness-rate": ("witness", lambda results: show_rates(read_scores(results.path("witness"))).figure),

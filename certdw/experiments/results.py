@@ -50,6 +50,7 @@ class Results:
 
     def path(self, table: str) -> Path:
         own = {"scores": "scores.csv", "witness": "witness.csv", "twins": "twins.csv", "slice": "slice/scores.csv"}
+        own |= {"paper": "paper/scores.csv", "uniform": "paper/uniform/scores.csv"}
         return self.folder / own.get(table, f"studies/{table}.csv")
 
     @cached_property
