@@ -191,8 +191,7 @@ def train_model(
     loss than the usual one, or without `may_fuse`, only torch's own layers are used. `after_epoch` gets the number
     of finished epochs and the net, which it must not change. Returns a plain torch module on the CPU, ready to
     predict. Raises `InputError` for an unknown net or device, or fewer than 2 images."""
-    train: Callable[..., nn.Module]
-    train = fit_fastest if may_fuse and loss is cross_entropy else partial(fit, loss=loss)
+    train: Any = fit_fastest if may_fuse and loss is cross_entropy else partial(fit, loss=loss)
     with seeded(seed):
         net = build(recipe.architecture, images.shape[1:], n_classes)
         options = {"quiet": quiet, "after_epoch": lambda n: after_epoch(n, net), "n_unaugmented": n_unaugmented}
