@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .reproduction import at_paper_sigmas, beside_paper
+from .reproduction import TITLES, as_markdown, paper_cells
 from ..experiments.profiles import Setting
 from ..experiments.published import TOLERANCE, WATERMARKS, Claim
 from ..experiments.results import add_legend, middle_sigma, own_votes, panels, style_of
@@ -29,19 +29,11 @@ def model_counts(scores: pd.DataFrame, profile: dict[str, Setting]) -> pd.DataFr
     return pd.DataFrame(rows, columns=["dataset", "kind", "scored", "planned"]).set_index(["dataset", "kind"])
 
 # %% ../../nbs/4_results/00_paper_tables.ipynb #49688938
-_TITLES = {"gtsrb": "GTSRB", "cifar10": "CIFAR-10"}
-
-
-def _cells(summary: pd.DataFrame) -> pd.DataFrame:
-    "The cells of the paper's own test at its noise levels, each with the paper's figures."
-    return at_paper_sigmas(beside_paper(summary)).query("method == 'certdw'")
-
-
 def vsr_table(summary: pd.DataFrame) -> str:
     "Every VSR and FPR of the paper's two tables beside ours, as Markdown."
-    lines = [["Data", "Watermark", "Models", "WSR", "Low noise", "Middle noise", "High noise"], ["---"] * 7]
-    cells = _cells(summary)
-    for dataset, title in _TITLES.items():
+    lines = []
+    cells = paper_cells(summary)
+    for dataset, title in TITLES.items():
         for scheme in [*WATERMARKS, "independent"]:
             own = [cell for _, cell in cells[(cells.dataset == dataset) & (cells.scheme == scheme)].iterrows()]
             if own:
@@ -49,12 +41,12 @@ def vsr_table(summary: pd.DataFrame) -> str:
                 wsr = "" if honest else f"{own[0].wsr:.0f} [{own[0].wsr_paper:.0f}]"
                 rates = [f"{as_interval(cell, 'vsr')} [{cell.vsr_paper:.0f}]" for cell in own]
                 lines.append([title, "none" if honest else f"`{scheme}`", str(own[0].n_models), wsr, *rates])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return as_markdown(["Data", "Watermark", "Models", "WSR", "Low noise", "Middle noise", "High noise"], lines)
 
 # %% ../../nbs/4_results/00_paper_tables.ipynb #0e07022b
 def target_claims(summary: pd.DataFrame, finished: bool) -> list[Claim]:
     "The three conditions for a reproduction. None is decided unless the run is `finished`."
-    cells = _cells(summary)
+    cells = paper_cells(summary)
     inside = cells.vsr_paper.between(cells.vsr_low, cells.vsr_high)
     near = (cells.vsr - cells.vsr_paper).abs() <= TOLERANCE
     marked = cells.scheme.isin(WATERMARKS)
