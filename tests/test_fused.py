@@ -1,5 +1,6 @@
 """The fused layers compute what torch does, and training picks them where they help."""
 
+import copy
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -81,13 +82,18 @@ def distance(found, expected):
     return float((found - expected).norm() / expected.norm())
 
 
-@pytest.mark.parametrize("n_images", [1, 2, 3, 7, 26])
-@pytest.mark.parametrize("architecture", ["vgg", "stn"])
-def test_outputs_and_gradients_are_those_of_torch(architecture, n_images):
+@pytest.mark.parametrize("n_images", [1, 2, 3, 7, 25])
+@pytest.mark.parametrize("architecture, training", [("vgg", True), ("stn", True), ("stn", False)])
+def test_outputs_and_gradients_are_those_of_torch(architecture, training, n_images):
+    """Where two inputs of a pool tie within rounding, either may win, and a gradient moves by up to 1%."""
     with seeded(0):
         net, images = build(architecture, (32, 32, 3), 10), torch.rand(n_images, 3, 32, 32)
         if architecture == "stn":  # it starts at zero, which would hide the gradient of the image
             torch.nn.init.normal_(net[0].locate[-1].weight, std=0.1)
+        for norm in (part for part in net if isinstance(part, torch.nn.BatchNorm2d)):
+            for values in (norm.weight, norm.bias, norm.running_mean, norm.running_var):
+                torch.nn.init.uniform_(values, 0.2, 1)
+    net.train(training)
 
     def outcome(module):
         module.zero_grad()
@@ -98,6 +104,20 @@ def test_outputs_and_gradients_are_those_of_torch(architecture, n_images):
 
     expected, found = outcome(net), outcome(fuse(net))
     assert {name: gap for name in expected if not (gap := distance(found[name], expected[name])) < 1e-3} == {}
+
+
+def test_the_running_statistics_are_those_of_torch_even_far_from_zero():
+    with seeded(0):
+        plain, batches = build("stn", (32, 32, 3), 10), torch.rand(2, 5, 3, 32, 32)
+    plain[1].bias.data += 100
+    fast = copy.deepcopy(plain)
+    for net in (plain, fuse(fast)):
+        with seeded(1):
+            for batch in batches:
+                net(batch)
+    assert fast[4].num_batches_tracked == 2
+    for found, expected in zip(fast.buffers(), plain.buffers(), strict=True):
+        assert torch.allclose(found, expected, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("architecture", ["vgg", "stn"])

@@ -20,7 +20,7 @@ from functools import cache, partial
 from importlib.resources import files
 from itertools import pairwise
 from operator import attrgetter
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
@@ -34,10 +34,19 @@ from .models import build
 _G = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]], dtype=torch.float64) / 24
 _WINOGRAD = torch.kron(_G, _G).float()  # from the 9 taps of a filter to the 36 of a tile
 
+# %% ../../nbs/internals/nets/fused.ipynb #96dd13e6
+_G5 = _G[:, :1].float() * torch.tensor([0, 1, -1, 2, -2, 0.0])[:, None] ** torch.arange(5)
+_G5[5, 4] = 1  # the point at infinity takes the last tap
+
 # %% ../../nbs/internals/nets/fused.ipynb #7d1b3b8a
 def _compiler() -> list[str]:
     "The command that compiles C."
     return shlex.split(os.environ.get("CC", "")) or ["gcc"]
+
+
+def _can_compile() -> bool:
+    has_avx2 = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+    return sys.platform == "linux" and has_avx2 and shutil.which(_compiler()[0]) is not None
 
 
 @cache
@@ -53,10 +62,20 @@ def _compiled(source: str, **constants: int) -> ctypes.PyDLL:
             raise OSError(f"{command[0]} failed on {source}: {done.stderr}")
         return ctypes.PyDLL(f"{folder}/layer.so")
 
+
+def _call(library: ctypes.PyDLL, name: str, n: int, *tensors: Tensor) -> None:
+    "Run one of its functions on a whole batch of `n` images."
+    getattr(library, name)(ctypes.c_long(n), *(ctypes.c_void_p(t.data_ptr()) for t in tensors))
+
 # %% ../../nbs/internals/nets/fused.ipynb #0968e5e1
 def _up(n: int) -> int:
     "The next multiple of 16."
     return -(-n // 16) * 16
+
+
+def _padded(values: Tensor) -> Tensor:
+    "`values` with zeros after their last axis, up to a multiple of 16."
+    return F.pad(values, (0, -values.shape[-1] % 16))
 
 
 def _stored(x: Tensor) -> Tensor:
@@ -96,6 +115,11 @@ class _Layer:
     def sparse(self) -> bool:
         return self.pool and self.relu and self.pad > 0
 
+    @property
+    def skips_dropped(self) -> bool:
+        "Whether `dropout.h` serves this layer."
+        return self.side + 2 * self.pad == 14 and self.ci % 16 > 0
+
     def taps(self, weight: Tensor) -> Tensor:
         "Padded weights: out × taps for a first layer, and 9 × in × out for the others."
         if self.ci == 3:
@@ -105,6 +129,8 @@ class _Layer:
 
     def for_forward(self, weight: Tensor) -> Tensor:
         taps = self.taps(weight)
+        if self.k == 5:
+            return _panels((_G5 @ taps[:, :75].unflatten(1, (5, 15))).flatten(1).T)
         return _panels(taps.T) if self.ci == 3 else _WINOGRAD @ _panels(taps).flatten(1)
 
     def for_backward(self, weight: Tensor) -> Tensor:
@@ -139,11 +165,17 @@ def _in_pieces(calls: list[Callable[[int, int], None]], n: int, step: int) -> No
             call(first, min(step, n - first))
 
 
+_NO_DROPOUT = torch.empty(0)
+
+
 class _Chain(torch.autograd.Function):
-    "Consecutive layers, forward and backward. `winners` says which input of each pool was the largest."
+    """Consecutive layers, forward and backward, with the channels of their output still padded.
+
+    `kept` is empty, or has the factor by which dropout has multiplied each map of `x`. `winners` says which input of
+    each pool was the largest."""
 
     @staticmethod
-    def forward(ctx: Any, layers: list[_Layer], x: Tensor, *parameters: Tensor) -> Tensor:
+    def forward(ctx: Any, layers: list[_Layer], x: Tensor, kept: Tensor, *parameters: Tensor) -> Tensor:
         n = len(x)
         weights = parameters[::2]
         step = 3 if len(layers) > 1 else n  # three images are a whole number of groups of tiles
@@ -152,33 +184,34 @@ class _Chain(torch.autograd.Function):
             torch.empty(y.shape if layer.pool else n, dtype=torch.int8) for layer, y in zip(layers, ys[1:], strict=True)
         ]
         ready = [layer.for_forward(weight) for layer, weight in zip(layers, weights, strict=True)]
-        biases = [F.pad(bias, (0, -len(bias) % 16)) for bias in parameters[1::2]]
+        biases = [_padded(bias) for bias in parameters[1::2]]
         calls = [
-            layer.bound("forward", (*ys, *winners), ys[j], ready[j], biases[j], ys[j + 1], winners[j])
+            layer.bound("forward", (*ys, *winners), ys[j], kept, ready[j], biases[j], ys[j + 1], winners[j])
             for j, layer in enumerate(layers)
         ]
         _in_pieces(calls, n, step)
-        ctx.kept = layers, weights, step, ys, winners
-        return ys[-1][..., : layers[-1].co].permute(0, 3, 1, 2)
+        ctx.saved = layers, weights, ready, kept, step, ys, winners, x.shape[1]
+        return ys[-1].permute(0, 3, 1, 2)
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
-        layers, weights, step, ys, winners = ctx.kept
+        layers, weights, ready, kept, step, ys, winners, n_channels = ctx.saved
         dy = _stored(dy)
-        ready = [layer.for_backward(weight) for layer, weight in zip(layers, weights, strict=True)]
+        if not (len(kept) and layers[0].skips_dropped):
+            ready = [layer.for_backward(weight) for layer, weight in zip(layers, weights, strict=True)]
         dws = [torch.zeros_like(w) for w in ready]
         dbs = [torch.zeros(y.shape[3]) for y in ys[1:]]
         dxs = [torch.empty_like(ys[0]), *(torch.empty_like(y[:step]) for y in ys[1:-1])]
         dys = [*dxs[1:], dy]
         whole = (*ys, *winners, dxs[0], dy)
         calls = [
-            layer.bound("backward", whole, ys[j], ready[j], ys[j + 1], winners[j], dys[j], dxs[j], dws[j], dbs[j])
+            layer.bound("backward", whole, ys[j], kept, ready[j], ys[j + 1], winners[j], dys[j], dxs[j], dws[j], dbs[j])
             for j, layer in enumerate(layers)
         ]
         _in_pieces(calls[::-1], len(dy), step)
-        dx = dxs[0][..., : layers[0].ci].permute(0, 3, 1, 2) if layers[0].pool or layers[0].ci != 3 else None
+        dx = dxs[0][..., :n_channels].permute(0, 3, 1, 2) if layers[0].pool or layers[0].ci != 3 else None
         pairs = [(layer.weight_gradient(dw), db[: layer.co]) for layer, dw, db in zip(layers, dws, dbs, strict=True)]
-        return None, dx, *(gradient for pair in pairs for gradient in pair)
+        return None, dx, None, *(gradient for pair in pairs for gradient in pair)
 
 
 class _Convolutions(nn.Module):
@@ -199,17 +232,18 @@ class _Convolutions(nn.Module):
             layers.append(_Layer(side, ci, co, k, pad, nn.MaxPool2d in after, nn.ReLU in after))  # type: ignore[arg-type]
         return layers
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, kept: Tensor = _NO_DROPOUT) -> Tensor:
         layers = self.layers()
-        require(x.shape[1:] == (layers[0].ci, self.side, self.side), "the fused layers take colour images of 32×32")
-        return _Chain.apply(layers, x, *self.convolutions.parameters())
+        fits = x.shape[1] in (layers[0].ci, _up(layers[0].ci)) and x.shape[2:] == (self.side, self.side)
+        require(fits, "the fused layers take colour images of 32×32")
+        return _Chain.apply(layers, x, kept, *self.convolutions.parameters())
 
 # %% ../../nbs/internals/nets/fused.ipynb #5dc46c81
 LARGEST_BATCH = 1024  # dense.c keeps lists of a batch's images on the stack
 
 
 def _dense(name: str, n: int, *tensors: Tensor) -> None:
-    getattr(_compiled("dense.c"), name)(ctypes.c_long(n), *(ctypes.c_void_p(t.data_ptr()) for t in tensors))
+    _call(_compiled("dense.c"), name, n, *tensors)
 
 
 class _DenseFunction(torch.autograd.Function):
@@ -249,6 +283,72 @@ class _Dense(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return _DenseFunction.apply(x, self.linear.weight, self.linear.bias)
 
+# %% ../../nbs/internals/nets/fused.ipynb #1b50427a
+def _normalising(name: str, z: Tensor, *tensors: Tensor) -> None:
+    "A function of `normalise.c`, on the stored maps `z`."
+    n, height, width, channels = z.shape
+    _call(_compiled("normalise.c", pixels=height * width, yc=channels), name, n, z, *tensors)
+
+
+def _batch_statistics(z: Tensor, norm: Any) -> tuple[Tensor, Tensor, Tensor]:
+    "A centre, and the mean and the variance about it. The running statistics of `norm` take their step."
+    count = z[..., 0].numel()
+    centre = F.leaky_relu(z[0]).mean((0, 1))
+    sums = torch.zeros(2, len(z), z.shape[3])
+    _normalising("moments", z, centre, *sums)
+    mean, square = sums.sum(1) / count
+    variance = (square - mean**2).clamp(min=0)
+    norm.running_mean.lerp_((centre + mean)[: norm.num_features], norm.momentum)
+    norm.running_var.lerp_(variance[: norm.num_features] * count / (count - 1), norm.momentum)
+    norm.num_batches_tracked += 1
+    return centre, mean, variance
+
+
+class _Normalise(torch.autograd.Function):
+    "The leaky ReLU, the batch normalisation `norm` and dropout's factors `kept`, on maps with padded channels."
+
+    @staticmethod
+    def forward(ctx: Any, norm: Any, z: Tensor, kept: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        z = _stored(z)
+        if norm.training:
+            centre, mean, variance = _batch_statistics(z, norm)
+        else:
+            centre, mean, variance = _padded(norm.running_mean), torch.zeros(1), _padded(norm.running_var)
+        inverse = (variance + norm.eps).rsqrt()
+        gain = _padded(weight) * inverse
+        y = torch.empty_like(z)
+        _normalising("forward", z, centre, kept * gain, kept * (_padded(bias) - mean * gain), y)
+        ctx.saved = z, kept, centre, mean, inverse, gain, norm.training, len(weight)
+        return y.permute(0, 3, 1, 2)
+
+    @staticmethod
+    def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
+        z, kept, centre, mean, inverse, gain, training, n_channels = ctx.saved
+        dy = _stored(dy)
+        sums = torch.zeros(2, *kept.shape)
+        _normalising("gradient_sums", z, centre, dy, *sums)
+        db, products = (kept * sums).sum(1)
+        dw = (products - mean * db) * inverse
+        share = training * gain / z[..., 0].numel()  # running statistics do not depend on the batch
+        by_u = -share * dw * inverse
+        dz = torch.empty_like(z)
+        _normalising("backward", z, centre, dy, kept * gain, by_u, -share * db - by_u * mean, dz)
+        return None, dz.permute(0, 3, 1, 2), None, dw[:n_channels], db[:n_channels]
+
+
+class _Blocks(nn.ModuleList):
+    "The blocks of `stn`. Each is a convolution with its pool, a leaky ReLU, a batch normalisation and a dropout."
+
+    def forward(self, x: Tensor) -> Tensor:
+        kept = _NO_DROPOUT
+        block: Any
+        for block in self:
+            convolution, _, norm, dropout = block
+            factors = _padded(dropout(torch.ones(len(x), norm.num_features, 1, 1)).flatten(1))
+            x = _Normalise.apply(norm, convolution(x, kept), factors, norm.weight, norm.bias)
+            kept = factors if dropout.training else _NO_DROPOUT
+        return x[:, : norm.num_features]
+
 # %% ../../nbs/internals/nets/fused.ipynb #e97f4ae0
 FUSED_SHAPE = (32, 32, 3)
 _FILTERS = {  # the C code is written for these convolutions, and no others
@@ -283,12 +383,19 @@ def fuse(net: nn.Module) -> nn.Sequential:
             side = running.layers()[-1].out_side
         elif isinstance(part, nn.Linear) and part.weight.shape == (256, 4096):
             parts[-1] = _Dense(part)
+        elif isinstance(part, nn.Dropout2d):
+            block = nn.ModuleList([*parts[-3:], part])
+            del parts[-3:]
+            if not isinstance(parts[-1], _Blocks):
+                parts.append(_Blocks())
+            cast(_Blocks, parts[-1]).append(block)
         else:
             parts.append(part)
     return nn.Sequential(*parts)
 
 # %% ../../nbs/internals/nets/fused.ipynb #9778670d
 def _scores_and_gradients(net: nn.Module, images: Tensor) -> list[Tensor]:
+    torch.default_generator.manual_seed(0)  # for the same dropout
     scores = net(images)
     loss = F.cross_entropy(scores, torch.arange(len(images)))
     return [scores.detach(), *torch.autograd.grad(loss, list(net.parameters()))]
@@ -298,15 +405,10 @@ def _gap_to_torch(architecture: str) -> float:
     "The largest relative distance between the fused net's scores or gradients and torch's."
     with torch.random.fork_rng([]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
-        net = build(architecture, FUSED_SHAPE, 10).eval()
+        net = build(architecture, FUSED_SHAPE, 10)
         images = torch.rand(3, 3, 32, 32)
         pairs = zip(_scores_and_gradients(net, images), _scores_and_gradients(fuse(net), images), strict=True)
         return torch.stack([(found - right).norm() / (right.norm() + 1e-12) for right, found in pairs]).max().item()
-
-
-def _can_compile() -> bool:
-    has_avx2 = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
-    return sys.platform == "linux" and has_avx2 and shutil.which(_compiler()[0]) is not None
 
 
 @cache
@@ -336,6 +438,10 @@ def _in_torch(x: Tensor, weight: Tensor, bias: Tensor, pool: bool) -> Tensor:
     return F.max_pool2d(y, 2) if pool else y
 
 
+def _in_c(layer: _Layer, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    return _Chain.apply([layer], x, _NO_DROPOUT, weight, bias)[:, : layer.co]
+
+
 @cache
 def _works(layer: _Layer) -> bool:
     "Whether the layer compiles, and gives torch's values and gradients."
@@ -344,7 +450,7 @@ def _works(layer: _Layer) -> bool:
     inputs = [torch.randn(shape, generator=generator, requires_grad=True) for shape in shapes]
     try:
         with torch.enable_grad():
-            outputs = _in_torch(inputs[0], inputs[1], inputs[2], layer.pool), _Chain.apply([layer], *inputs)
+            outputs = _in_torch(inputs[0], inputs[1], inputs[2], layer.pool), _in_c(layer, *inputs)
             right, found = ([y.detach(), *torch.autograd.grad(y, inputs, y.detach())] for y in outputs)
     except OSError as error:
         note(f"a convolution runs in torch, and not in the faster C code: {brief(error)}")
@@ -358,7 +464,7 @@ def _convolve(convolution: nn.Conv2d, pool: bool, x: Tensor) -> Tensor:
     layer = _Layer(x.shape[2], ci, co, k=3, pad=1, pool=pool, relu=False)
     suits = x.shape[2] == x.shape[3] and layer.side in _SIDES and (ci >= 16 or ci == 3 and pool)
     if suits and x.is_cpu and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu") and _works(layer):
-        return _Chain.apply([layer], x, convolution.weight, bias)
+        return _in_c(layer, x, convolution.weight, bias)
     return _in_torch(x, convolution.weight, bias, pool)
 
 

@@ -5,7 +5,8 @@
  *
  * A first layer multiplies unfolded patches. The others are 3x3 and use Winograd's F(4x4, 3x3), which needs a quarter
  * of the multiplications. Behind a pool, at most one output in four has a gradient, and most backward passes visit
- * only those. Scratch space is static: one thread at a time.
+ * only those. `kept` is null, or is [n][XC] and zero where dropout has silenced a channel of an input image, which
+ * then needs no gradient. Scratch space is static: one thread at a time.
  */
 #include "vectors.h"
 
@@ -15,8 +16,6 @@
 #define WIDE (SIDE + 2 * PAD)
 #define OUT (WIDE - K + 1)           /* side of the convolution's output, and of the layer's */
 #define YS (POOL ? OUT / 2 : OUT)
-
-INLINE vec where(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 
 /* Products of matrices. B and C come in panels of 16 columns; each argument pair is a step down and a step across. */
 
@@ -47,6 +46,14 @@ INLINE void multiply(long rows, long columns, long depth, const float *a, long a
     }
 }
 
+/* Winograd's transform of six inputs along one axis, with the points 0, 1, -1, 2, -2 and infinity. */
+
+INLINE void input_axis(const vec d[6], float *out, long step) {
+    vec a = d[4] - 4 * d[2], b = d[3] - 4 * d[1], c = d[4] - d[2], e = d[3] - d[1];
+    vec result[6] = {4 * d[0] - 5 * d[2] + d[4], a + b, a - b, c + 2 * e, c - 2 * e, 4 * d[1] - 5 * d[3] + d[5]};
+    UNROLLED(i, 6) AT(out + i * step) = result[i];
+}
+
 /* From a 2x2 square of the convolution's output to the layer's output at index `at`, and back. */
 
 INLINE long square(long image, long row, long column) {
@@ -61,7 +68,7 @@ INLINE void finish(vec z[4], vec bias, float *y, signed char *winner, long at) {
         vec top = where(upper, z[1], z[0]), bottom = where(lower, z[3], z[2]);
         mask second = bottom > top;
         AT(y + at) = relu(where(second, bottom, top) + bias);
-        *(bytes *)(winner + at) = __builtin_convertvector((second & (2 - lower)) | (~second & -upper), bytes);
+        store_bytes(winner + at, (second & (2 - lower)) | (~second & -upper));
     } else
         UNROLLED(q, 4) AT(y + at + (q / 2 * YS + q % 2) * YC) = relu(z[q] + bias);
 }
@@ -72,7 +79,7 @@ INLINE vec gradient(const float *y, const float *dy, long at) {
 
 INLINE void spread(vec dz[4], const float *y, const signed char *winner, const float *dy, long at) {
     if (POOL) {
-        mask won = __builtin_convertvector(*(bytes *)(winner + at), mask);
+        mask won = load_bytes(winner + at);
         UNROLLED(q, 4) dz[q] = (vec)((won == (int)q) & (mask)gradient(y, dy, at));
     } else
         UNROLLED(q, 4) dz[q] = gradient(y, dy, at + (q / 2 * YS + q % 2) * YC);

@@ -13,7 +13,36 @@ INLINE void unfold(long row) {
 
 INLINE long corner(long column, long q) { return q / 2 * OUT + 2 * column + q % 2; }
 
-void forward(long n, const float *x, const float *w, const float *bias, float *y, signed char *winner) {
+#if K == 5
+/* Winograd's F(2, 5) down the rows, which needs 6 products for 10. Here w is [YC / 16][6][15][16]. */
+void forward(long n, const float *x, const float *kept, const float *w, const float *bias, float *y,
+             signed char *winner) {
+    SCRATCH float v[6][WIDE * 3], m[6][OUT][16];
+    FOR(i, n) {
+        pad(x + i * SIDE * SIDE * 3);
+        FOR(row, OUT / 2) {
+            vec d[6], four[4];
+            CHANNELS(k, WIDE * 3) {
+                UNROLLED(r, 6) d[r] = AT(&padded[2 * row + r][k]);
+                input_axis(d, *v + k, WIDE * 3);
+            }
+            FOR(panel, YC / 16) {
+                FOR(p, 6) multiply(OUT, 16, 15, v[p], 3, 1, w + (panel * 6 + p) * 15 * 16, 16, 0, *m[p], 16, 0, 0);
+                FOR(column, OUT / 2) CHANNELS(c, 16) {
+                    UNROLLED(q, 2) {
+                        UNROLLED(p, 6) d[p] = AT(&m[p][2 * column + q][c]);
+                        four[q] = d[0] + (d[1] + d[2]) + (d[3] + d[4]);
+                        four[2 + q] = (d[1] - d[2]) + 2 * (d[3] - d[4]) + d[5];
+                    }
+                    finish(four, AT(bias + 16 * panel + c), y, winner, square(i, row, column) + 16 * panel + c);
+                }
+            }
+        }
+    }
+}
+#else
+void forward(long n, const float *x, const float *kept, const float *w, const float *bias, float *y,
+             signed char *winner) {
     FOR(i, n) {
         pad(x + i * SIDE * SIDE * 3);
         FOR(row, OUT / 2) {
@@ -27,12 +56,13 @@ void forward(long n, const float *x, const float *w, const float *bias, float *y
         }
     }
 }
+#endif
 
 #if POOL
-SCRATCH float dpadded[WIDE][WIDE * 3], dpatches[2 * OUT][TAPS];
+SCRATCH float dpadded[WIDE][WIDE * 3 + 8], dpatches[2 * OUT + 1][TAPS];
 
-void backward(long n, const float *x, const float *wt, const float *y, const signed char *winner, const float *dy,
-              float *dx, float *dw, float *db) {
+void backward(long n, const float *x, const float *kept, const float *wt, const float *y, const signed char *winner,
+              const float *dy, float *dx, float *dw, float *db) {
     bias_gradient(n, y, dy, db);
     FOR(i, n) {
         pad(x + i * SIDE * SIDE * 3);
@@ -40,12 +70,13 @@ void backward(long n, const float *x, const float *wt, const float *y, const sig
         FOR(row, YS) {
             long start = square(i, row, 0);
             int from[YS][YC];
+            unsigned long winners[YS][4][UP(YC, 64) / 64] = {0}; /* a bit for each channel that a corner has won */
             unfold(row);
-            memset(dpatches, 0, sizeof dpatches);
             FOR(column, YS) CHANNELS(c, YC) {
-                mask won = __builtin_convertvector(*(bytes *)(winner + start + column * YC + c), mask);
+                mask won = load_bytes(winner + start + column * YC + c);
                 *(mask *)&from[column][c] = ((won >> 1) * OUT + 2 * (int)column + (won & 1)) * TAPS;
                 AT(&z[column][c]) = gradient(y, dy, start + column * YC + c);
+                UNROLLED(q, 4) ((char *)winners[column][q])[c / 8] = __builtin_ia32_movmskps256((vec)(won == (int)q));
             }
             FOR(o, CO) {
                 vec sum[TAPS / 8];
@@ -53,24 +84,28 @@ void backward(long n, const float *x, const float *wt, const float *y, const sig
                 FOR(column, YS) UNROLLED(t, TAPS / 8) sum[t] += z[column][o] * AT(*patches + from[column][o] + 8 * t);
                 UNROLLED(t, TAPS / 8) AT(dw + o * TAPS + 8 * t) = sum[t];
             }
-            FOR(o, CO) {
-                vec taps[TAPS / 8];
-                UNROLLED(t, TAPS / 8) taps[t] = AT(wt + o * TAPS + 8 * t);
-                FOR(column, YS) {
-                    float g = z[column][o], *to = *dpatches + from[column][o];
-                    UNROLLED(t, TAPS / 8) AT(to + 8 * t) += g * taps[t];
+            FOR(column, YS) FOR(q, 4) {
+                vec sum[TAPS / 8] = {0};
+                FOR(word, UP(CO, 64) / 64) for (unsigned long won = winners[column][q][word]; won; won &= won - 1) {
+                    long o = 64 * word + __builtin_ctzl(won);
+                    UNROLLED(t, TAPS / 8) sum[t] += z[column][o] * AT(wt + o * TAPS + 8 * t);
                 }
+                UNROLLED(t, TAPS / 8) AT(dpatches[corner(column, q)] + 8 * t) = sum[t];
             }
-            FOR(c, OUT) FOR(r, 2) FOR(k, K) FOR(t, K * 3)
-                dpadded[2 * row + r + k][c * 3 + t] += dpatches[r * OUT + c][k * K * 3 + t];
+            /* Neighbouring patches overlap, and a load that straddles a recent store waits. So they are taken apart. */
+            FOR(phase, 6) for (long c = phase; c < OUT; c += 6) FOR(r, 2) UNROLLED(k, K) UNROLLED(h, UP(K * 3, 8) / 8) {
+                mask within = (mask){0, 1, 2, 3, 4, 5, 6, 7} + 8 * (int)h < K * 3;
+                vec part = AT(&dpatches[r * OUT + c][k * K * 3 + 8 * h]);
+                AT(&dpadded[2 * row + r + k][c * 3 + 8 * h]) += where(within, part, ZERO);
+            }
         }
         FOR(r, SIDE) memcpy(dx + (i * SIDE + r) * SIDE * 3, &dpadded[r + PAD][PAD * 3], SIDE * 12);
     }
 }
 #else
 /* Without a pool, the image gets no gradient. */
-void backward(long n, const float *x, const float *wt, const float *y, const signed char *winner, const float *dy,
-              float *dx, float *dw, float *db) {
+void backward(long n, const float *x, const float *kept, const float *wt, const float *y, const signed char *winner,
+              const float *dy, float *dx, float *dw, float *db) {
     FOR(i, n) {
         pad(x + i * SIDE * SIDE * 3);
         FOR(row, OUT / 2) {

@@ -26,8 +26,8 @@ static void list_gradients(const float *y, const signed char *winner, const floa
 #define TAP(corner, t) AT((char *)slice + (corner) + (t / 3 * WIDE + t % 3) * sizeof(vec))
 #define PIXELS(r, c) FOR(r, BAND + 2) if ((unsigned long)(top + r - 1) < SIDE) FOR(c, SIDE)
 
-void backward(long n, const float *x, const float *wt, const float *y, const signed char *winner, const float *dy,
-              float *dx, float *dw, float *db) {
+void backward(long n, const float *x, const float *kept, const float *wt, const float *y, const signed char *winner,
+              const float *dy, float *dx, float *dw, float *db) {
     bias_gradient(n, y, dy, db);
     FOR(i, n) for (long top = 0; top < SIDE; top += BAND) {
         long base = (i * SIDE + top - 1) * SIDE * XC;

@@ -1,11 +1,14 @@
 /* A 3x3 layer, in tiles of 6x6 inputs and 4x4 outputs, T tiles at a time. w is [36][YC / 16][XC][16]. */
 
 #define ACROSS (OUT / 4)
-#define T (XC * YC > 4096 ? 48 : 24) /* larger weights leave the cache, so each load of them serves more tiles */
-#define V_PLANE (T * XC + 16)        /* the 16 spreads the planes over the cache's sets */
+/* Larger weights leave the cache, so each load of them serves more tiles. Images of 9 tiles are kept whole. */
+#define T (ACROSS == 3 ? 36 : XC * YC > 4096 ? 48 : 24)
+#define V_PLANE (T * XC + 16) /* the 16 spreads the planes over the cache's sets */
 #define M_PLANE (T * YC + 16)
 
 SCRATCH float v[36 * V_PLANE], m[36 * M_PLANE], outside[XC];
+
+#include "dropout.h"
 
 typedef struct { long image, row, column; } Tile;
 
@@ -17,14 +20,6 @@ INLINE int inside(Tile t, long r, long c) {
 
 INLINE long pixel(Tile t, long r, long c) {
     return ((t.image * SIDE + 4 * t.row + r - PAD) * SIDE + 4 * t.column + c - PAD) * XC;
-}
-
-/* The two transforms along one axis, with the points 0, 1, -1, 2, -2 and infinity. */
-
-INLINE void input_axis(const vec d[6], float *out, long step) {
-    vec a = d[4] - 4 * d[2], b = d[3] - 4 * d[1], c = d[4] - d[2], e = d[3] - d[1];
-    vec result[6] = {4 * d[0] - 5 * d[2] + d[4], a + b, a - b, c + 2 * e, c - 2 * e, 4 * d[1] - 5 * d[3] + d[5]};
-    UNROLLED(i, 6) AT(out + i * step) = result[i];
 }
 
 INLINE void output_axis(const vec d[6], vec out[4]) {
@@ -52,13 +47,17 @@ static void transform_inputs(const float *x, long first, long count) {
     }
 }
 
-void forward(long n, const float *x, const float *w, const float *bias, float *y, signed char *winner) {
+void forward(long n, const float *x, const float *kept, const float *w, const float *bias, float *y,
+             signed char *winner) {
     for (long first = 0, left = n * ACROSS * ACROSS; left > 0; first += T, left -= T) {
         long count = left < T ? left : T;
         transform_inputs(x, first, count);
-        FOR(p, 36)
-            multiply(UP(count, 6), YC, CI, v + p * V_PLANE, XC, 1, w + p * XC * YC, 16, XC * 16,
-                     m + p * M_PLANE, YC, 16, 0);
+        if (SKIPS && kept) list_kept(kept + first / 9 * XC, count / 9);
+        FOR(p, 36) {
+            float *vp = v + p * V_PLANE, *mp = m + p * M_PLANE;
+            if (SKIPS && kept) kept_outputs(count / 9, vp, w + p * XC * YC, mp);
+            else multiply(UP(count, 6), YC, CI, vp, XC, 1, w + p * XC * YC, 16, XC * 16, mp, YC, 16, 0);
+        }
         FOR(t, count) CHANNELS(k, YC) {
             Tile here = tile(first + t);
             vec half[6][4], d[6], rows[2][4];
@@ -85,7 +84,7 @@ void forward(long n, const float *x, const float *w, const float *bias, float *y
 #if POOL && RELU && PAD
 #include "sparse.h"
 #else
-/* The forward pass, transposed. wt is [36][XC / 16][YC][16], and dw is laid out as w. */
+/* The forward pass, transposed. wt is [36][XC / 16][YC][16], or w itself with `kept`, and dw is laid out as w. */
 
 INLINE void output_axis_transposed(const vec g[4], vec out[6]) {
     vec a = g[0] + g[2], b = g[1] + g[3], c = g[0] + 4 * g[2], e = 2 * g[1] + 8 * g[3];
@@ -132,18 +131,24 @@ static void add_to_inputs(float *dx, long first, long count) {
     }
 }
 
-void backward(long n, const float *x, const float *wt, const float *y, const signed char *winner, const float *dy,
-              float *dx, float *dw, float *db) {
+void backward(long n, const float *x, const float *kept, const float *wt, const float *y, const signed char *winner,
+              const float *dy, float *dx, float *dw, float *db) {
     bias_gradient(n, y, dy, db);
     memset(dx, 0, n * SIDE * SIDE * XC * sizeof *dx);
     for (long first = 0, left = n * ACROSS * ACROSS; left > 0; first += T, left -= T) {
         long count = left < T ? left : T;
         transform_inputs(x, first, count);
         transform_gradients(y, winner, dy, first, count);
+        if (SKIPS && kept) list_kept(kept + first / 9 * XC, count / 9);
         FOR(p, 36) {
             float *vp = v + p * V_PLANE, *mp = m + p * M_PLANE;
-            multiply(UP(CI, 2), YC, count, vp, 1, XC, mp, YC, 16, dw + p * XC * YC, 16, XC * 16, 1);
-            multiply(UP(count, 6), XC, CO, mp, YC, 1, wt + p * XC * YC, 16, YC * 16, vp, XC, 16, 0);
+            if (SKIPS && kept) {
+                kept_weight_gradients(count / 9, vp, mp, dw + p * XC * YC);
+                kept_input_gradients(count / 9, mp, wt + p * XC * YC, vp);
+            } else {
+                multiply(UP(CI, 2), YC, count, vp, 1, XC, mp, YC, 16, dw + p * XC * YC, 16, XC * 16, 1);
+                multiply(UP(count, 6), XC, CO, mp, YC, 1, wt + p * XC * YC, 16, YC * 16, vp, XC, 16, 0);
+            }
         }
         add_to_inputs(dx, first, count);
     }
