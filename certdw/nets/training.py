@@ -25,7 +25,7 @@ from ..core.devices import device
 from ..core.progress import progress
 from ..core.storage import require
 from .fused import FUSED_SHAPE, LARGEST_BATCH, architecture_of, can_fuse, fuse
-from .models import build
+from .models import Frozen, build
 
 _all_ = ["device"]
 
@@ -115,6 +115,14 @@ def cross_entropy(model: nn.Module, batch: Tensor, labels: Tensor) -> Tensor:
     return F.cross_entropy(model(batch), labels)
 
 
+@torch.no_grad()
+def _frozen_outputs(model: Any, images: Tensor, recipe: Recipe) -> Tensor | None:
+    "What a frozen first part of `model` makes of `images`, if that is the same in every epoch."
+    if not isinstance(next(model.children(), None), Frozen) or recipe.crop or recipe.flip or recipe.rotate:
+        return None
+    return torch.cat([model[0](augment(piece, recipe)) for piece in images.split(4)])
+
+
 def fit(
     model: nn.Module,
     images: np.ndarray,
@@ -134,17 +142,20 @@ def fit(
     model.to(where, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
     optimiser = torch.optim.Adam(model.parameters(), recipe.learning_rate, fused=True)
     n_batches = min(math.ceil(len(x) / recipe.batch_size), len(x) // 2)  # batch normalisation needs two images
+    with torch.autocast(where.type, torch.bfloat16, enabled=low):
+        features = _frozen_outputs(model, x, recipe) if loss is cross_entropy else None
+    learner = model if features is None else nn.Sequential(*list(model.children())[1:])
     for epoch in progress(range(recipe.epochs), "training", quiet=quiet):
         for step, chosen in enumerate(torch.randperm(len(x)).to(where).tensor_split(n_batches)):
             if recipe.schedule == "one-cycle":
                 done = (epoch + (step + 0.5) / n_batches) / recipe.epochs
                 optimiser.param_groups[0]["lr"] = recipe.learning_rate * min(done / 0.25, (1 - done) / 0.75)
-            batch = augment(x[chosen], recipe)
-            if n_unaugmented:
+            batch = augment(x[chosen], recipe) if features is None else features[chosen]
+            if n_unaugmented and features is None:
                 as_it_is = (chosen >= len(x) - n_unaugmented).view(-1, 1, 1, 1)
                 batch = torch.where(as_it_is, augment(x[chosen], Recipe()), batch)
             with torch.autocast(where.type, torch.bfloat16, enabled=low):
-                value = loss(model, batch, y[chosen])
+                value = loss(learner, batch, y[chosen])
             optimiser.zero_grad()
             value.backward()
             optimiser.step()
