@@ -113,11 +113,15 @@ def grid(
     ] = False,
     study: Annotated[list[str] | None, Option(help="Run this study instead, or all. May be repeated.")] = None,
     device: Device = "auto",
+    trained_only: Annotated[
+        bool, Option("--trained-only", help="Score only the models whose weights are in the cache, and train no other.")
+    ] = False,
 ) -> None:
     "Run the experiment notebook for every dataset and sigma of a profile, or run its studies."
     from certdw.experiments.grid import Grid
 
-    work = Grid(profile, out, settings, data, cache, scheduler, workers)
+    work = Grid(profile, out, settings, data, cache, scheduler, workers, trained_only)
+    require(not (dry_run and trained_only), "--dry-run estimates the training, and cannot go with --trained-only")
     if study:
         require(not dry_run, "--dry-run estimates the main tables only, and cannot go with --study")
         print(work.run_studies(study, dataset))

@@ -246,13 +246,17 @@ def _run(
     scheduler: str | None,
     workers: int | None,
     on_rows: Callable[[list[Row]], object],
+    trained_only: bool = False,
 ) -> list[Row]:
     "The rows of all `work`, after computing those that the cache lacks."
+
+    def is_due(job: Job) -> bool:
+        return bool(missing_rows(job, cache)) and (not trained_only or cache.has_weights(job.name))
 
     def rows() -> list[Row]:
         return [row for _, jobs in work for job in jobs for row_id in job.row_ids if (row := cache.row(row_id))]
 
-    left = [(data, todo) for data, jobs in work if (todo := [job for job in jobs if missing_rows(job, cache)])]
+    left = [(data, todo) for data, jobs in work if (todo := [job for job in jobs if is_due(job)])]
     tasks = in_turns([(place, job) for job in todo] for place, (_, todo) in enumerate(left))
     if tasks:
         with connect(scheduler, workers) as client, progress(None, "models", len(tasks)) as bar:
@@ -284,16 +288,18 @@ def update_table(
     keep_datasets: Collection[str] | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
+    trained_only: bool = False,
 ) -> list[Row]:
     """Run jobs, and write their rows to the CSV file `table` as they arrive.
 
     `work` has each data set's images and jobs under its name, and `cache` was opened with `table`. The table keeps
     its rows for `keep_datasets`, by default for every data set that is not in `work`. The jobs run on the Dask
-    `scheduler`, or on that many local `workers`. Returns the jobs' rows. Raises `InputError` if the cluster fails."""
+    `scheduler`, or on that many local `workers`. With `trained_only`, a job whose weights the cache lacks keeps the
+    rows that it has, and gets no more. Returns the jobs' rows. Raises `InputError` if the cluster fails."""
     if keep_datasets is None:
         keep_datasets = {row["dataset"] for row in cache.rows.values()}
     save = partial(replace_table, cache, table, keep_datasets=set(keep_datasets) - work.keys())
-    rows = _run(work.values(), cache, scheduler, workers, save)
+    rows = _run(work.values(), cache, scheduler, workers, save, trained_only)
     save(rows)
     return rows
 

@@ -121,6 +121,7 @@ class Grid:
     cache: str | Path | None = None
     scheduler: str | None = None
     workers: int | None = None
+    trained_only: bool = False
 
     @property
     def folder(self) -> Path:
@@ -153,7 +154,8 @@ class Grid:
 
     def update(self, table: Path, work: Mapping[str, Work], keep_datasets: Collection[str] | None = None) -> None:
         "Bring one of the run's tables up to date. The arguments are those of `engine.update_table`."
-        update_table(table, work, self.open_cache(table), keep_datasets, self.scheduler, self.workers)
+        cache = self.open_cache(table)
+        update_table(table, work, cache, keep_datasets, self.scheduler, self.workers, self.trained_only)
 
     def cell(self, dataset: str, sigma: float) -> tuple[Setting, pd.DataFrame]:
         "The setting and the scores of one data set at one σ. Neither need be one of the profile's."
@@ -188,13 +190,15 @@ class Grid:
         "Score, summarise and report. Return the table as text."
         self.score_all(datasets)
         summary = self.write_summary()
+        table = summary.iloc[:, :12].round({"tau": 3}).to_string(index=False)
+        if self.trained_only:  # a notebook would train the models that its cell lacks
+            return f"{table}\n\nWrote scores.csv, summary.csv and summary-wsr90.csv in {self.folder}"
         shared = {name: str(getattr(self, name) or "") for name in ("profile", "out", "settings", "data", "cache")}
         cells = [(setting.dataset, sigma) for setting in self.chosen(datasets) for sigma in setting.sigmas]
         with one_kernel():
             for dataset, sigma in progress(cells, "notebooks"):
                 notebook = self.folder / "notebooks" / f"{dataset}-sigma-{sigma:g}.ipynb"
                 execute("experiment", notebook, {"dataset": dataset, "sigma": sigma} | shared)
-        table = summary.iloc[:, :12].round({"tau": 3}).to_string(index=False)
         return f"{table}\n\nWrote scores.csv, summary.csv, summary-wsr90.csv and notebooks/ in {self.folder}"
 
     def run_studies(self, names: list[str], datasets: list[str] | None = None) -> str:
@@ -216,12 +220,13 @@ class Grid:
             name: str(getattr(self, name) or "")
             for name in ("profile", "out", "settings", "data", "cache", "scheduler")
         }
+        flags = {"workers": self.workers or 0, "trained_only": self.trained_only}
         with one_kernel():
             for name, own in wanted.items():
                 if chosen := [dataset for dataset in own if not datasets or dataset in datasets]:
                     note(f"study {name}")
                     written.append(self.folder / "notebooks" / f"study-{name}.ipynb")
-                    execute(name, written[-1], shared | {"datasets": " ".join(chosen), "workers": self.workers or 0})
+                    execute(name, written[-1], shared | flags | {"datasets": " ".join(chosen)})
         return "\n".join(f"Wrote {path}" for path in written)
 
     def dry_run(self, datasets: list[str] | None = None) -> str:
