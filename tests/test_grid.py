@@ -21,7 +21,7 @@ from certdw.analysis.figures import redraw
 from certdw.core.devices import use_device
 from certdw.core.storage import InputError
 from certdw.datasets.data import load
-from certdw.experiments.cache import Cache, read_rows
+from certdw.experiments.cache import Cache, read_rows, write_rows
 from certdw.experiments.engine import data_name
 from certdw.experiments.execution import one_kernel
 from certdw.experiments.grid import Grid, execute
@@ -160,6 +160,31 @@ def test_scored_rows_need_no_weights_and_no_workers(done):
     os.mkdir("run")
     shutil.copy(done / "run/scores.csv", "run")
     assert score(done, "run", scheduler="none://") == table(done) and not os.path.exists("run/cache/models")
+
+
+def test_trained_only_scores_the_cached_models_and_keeps_the_rows_of_the_others(done, scheduler, certdw, monkeypatch):
+    monkeypatch.setattr(PaperJob, "train", None)
+    rows = read_rows(done / "run/scores.csv")[0]
+    scored, cached = rows[:3], rows[3:6]
+    Path("run/cache/models").mkdir(parents=True)
+    write_rows(Path("run/scores.csv"), scored)
+    for row in cached:
+        shutil.copy(done / f"run/cache/models/{row['model']}.safetensors", "run/cache/models")
+    certdw(*grid_command(done, "run")[1:], "--scheduler", scheduler, "--trained-only")
+    assert read_rows(Path("run/scores.csv"))[0] == scored + cached
+    assert Path("run/summary.csv").is_file() and not Path("run/notebooks").exists()
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        ([], "has no scores yet"),
+        (["--study", "causes"], "has none of this table's models"),
+        (["--dry-run"], "cannot go"),
+    ],
+)
+def test_trained_only_says_when_it_has_nothing_to_do(done, certdw, flags, message):
+    assert message in certdw(*grid_command(done, "run")[1:], "--trained-only", *flags, status=2)
 
 
 def test_two_runs_share_a_cache_and_train_each_model_once(done, scheduler, monkeypatch):

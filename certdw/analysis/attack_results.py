@@ -7,7 +7,6 @@ __all__ = ['HONEST', 'outcomes', 'strongest', 'survival_table', 'show_survival',
            'show_strip', 'attack_claims']
 
 # %% ../../nbs/5_attacks/06_attack_results.ipynb #12d8d0bd
-import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
@@ -151,6 +150,8 @@ def attack_claims(results: Results) -> list[Claim]:
             "nad": f"NAD leaves most of the VSR (68 on GTSRB, 56 on CIFAR-10; a loss of {TOLERANCE} at most)",
         }.items():
             after = points[points.attack == attack]
+            if after.empty:
+                continue
             after = after[after.strength == after.strength.max()]
             holds = (
                 after.caught.any() if attack == "pruning" else 100 * (before.mean() - after.caught.mean()) <= TOLERANCE
@@ -161,15 +162,11 @@ def attack_claims(results: Results) -> list[Claim]:
     for dataset, points in results.points("strip").groupby("dataset"):
         ours, vanilla = (points.entropy[points.scheme == scheme] for scheme in ("badnets", "vanilla-badnets"))
         found = "; ".join(
-            f"{name} {np.mean(x):.2f} ({x.min():.2f} to {x.max():.2f}), n = {len(x)}"
+            f"{name} {x.mean():.2f} ({x.min():.2f} to {x.max():.2f}), n = {len(x)}"
+            if len(x)
+            else f"{name} has no model"
             for name, x in {"CertDW": ours, "Vanilla": vanilla}.items()
         )
-        claims.append(
-            (
-                dataset,
-                "STRIP's entropy is about 3 to 12 times Vanilla's (twice or more)",
-                found,
-                ours.mean() >= 2 * vanilla.mean(),
-            )
-        )
+        holds = ours.mean() >= 2 * vanilla.mean() if len(ours) and len(vanilla) else None
+        claims.append((dataset, "STRIP's entropy is about 3 to 12 times Vanilla's (twice or more)", found, holds))
     return claims

@@ -120,7 +120,9 @@ class Study:
 
     def measure(self, table: str, planner: Planner) -> None:
         "Bring one of the study's tables up to date."
-        self.grid.update(self.results.path(table), self.grid.work(self.settings(), planner))
+        path = self.results.path(table)
+        self.grid.update(path, self.grid.work(self.settings(), planner))
+        require(path.is_file() or not self.grid.trained_only, f"{path}: the cache has none of this table's models")
 
 # %% ../../nbs/internals/experiments/studies.ipynb #3808a438
 def open_study(name: str, given: dict[str, Any], before: set[str]) -> Study:
