@@ -24,6 +24,7 @@ from certdw.analysis import (
     false_positives,
     features,
     paper_architectures,
+    paper_attacks,
     paper_tables,
     perturbations,
     pilot,
@@ -163,6 +164,10 @@ FIGURES: dict[str, tuple[str, Callable[[Results], Any]]] = {
     "reproduction": ("scores", _reproduction),
     "paper-tables": ("paper", lambda results: show_reproduction(summarise(read_scores(results.path("paper"))))),
     "paper-models": ("paper", lambda results: paper_tables.show_each_model(read_scores(results.path("paper")))),
+    "paper-attacks": (
+        "paper-attacks",
+        lambda results: paper_attacks.show_each_thief(Results(results.folder / "paper")),
+    ),
     "uniform": ("uniform", uniform.show_noises),
     "own-nets": ("slice", paper_architectures.show_nets),
     "witness-thieves": ("witness", lambda results: show_thieves(read_scores(results.path("witness")))),

@@ -187,18 +187,19 @@ def cause_claims(results: Results) -> list[Claim]:
 
 
 def show_scale(results: Results) -> Figure:
-    "The study at 224 pixels: each net's τ and W against σ, or its models if there is one σ."
+    "The study at 224 pixels: each net's WSR, τ, W and VSR against σ, or its models if there is one σ."
     marked = variant_outcomes(results, "imagenet")
     if marked.sigma.nunique() == 1:
         return show_variants(results, "imagenet")
     groups = list(marked.groupby(["dataset", "variant"]))
-    figure, axes = panels(len(groups), 2)
-    for (robustness, verified), ((dataset, net), models) in zip(axes, groups, strict=True):
+    figure, axes = panels(len(groups), 3)
+    for (success, robustness, verified), ((dataset, net), models) in zip(axes, groups, strict=True):
         taus = models.groupby("sigma").tau.first()
         robustness.plot(100 * taus.to_numpy(), "k_:", label="τ")
-        for ax, column in [(robustness, "wr"), (verified, "vsr")]:
+        for ax, column in [(success, "noisy_wsr"), (robustness, "wr"), (verified, "vsr")]:
             draw_curves(ax, models, "sigma", column, even=True)
-            ax.set(title=f"{dataset}, {net}", xlabel="σ")
+            ax.set(xlabel="σ")
+        robustness.set_title(f"{dataset}, {net}")
     return add_legend(figure)
 
 

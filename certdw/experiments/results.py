@@ -51,6 +51,7 @@ class Results:
     def path(self, table: str) -> Path:
         own = {"scores": "scores.csv", "witness": "witness.csv", "twins": "twins.csv", "slice": "slice/scores.csv"}
         own |= {"paper": "paper/scores.csv", "uniform": "paper/uniform/scores.csv"}
+        own |= {"paper-attacks": "paper/studies/attacks.csv"}
         return self.folder / own.get(table, f"studies/{table}.csv")
 
     @cached_property
@@ -115,7 +116,7 @@ RATES = {
     "caught": "caught",
     "overturned": "overturned",
 }
-MEANS = {"ba": "accuracy", "wsr": "WSR", "wr": "W"}
+MEANS = {"ba": "accuracy", "wsr": "WSR", "noisy_wsr": "WSR under noise", "wr": "W"}
 
 
 def style_of(scheme: str, remark: str = "") -> dict[str, Any]:
