@@ -15,7 +15,7 @@ from nbdev.process import Processor
 from tools.book import stands_alone
 
 FIGURE = re.compile(r"(?<=\]\()(?:\.\./)+figures/[^)]+")
-EXECUTED = re.compile(r"(?<=\]\()(?:\.\./)+results/notebooks/(([a-z0-9]+)[^)]*)\.ipynb")
+EXECUTED = re.compile(r"(?<=\]\()(?:\.\./)+results/(?:(\w+)/)?notebooks/(([a-z0-9]+)[^)]*)\.ipynb")
 Definition = ast.FunctionDef | ast.ClassDef
 
 
@@ -102,7 +102,7 @@ class ForReaders(Processor):
     def cell(self, cell: Any) -> None:
         if cell.cell_type == "markdown":
             cell.source = FIGURE.sub(lambda found: as_data_address(self.path.parent / found[0]), cell.source)
-            cell.source = EXECUTED.sub(r"/executed/\2.qmd#\1", cell.source)
+            cell.source = EXECUTED.sub(r"/executed/\3.qmd#\1\2", cell.source)
         elif cell.cell_type == "code":
             self.code(cell)
 
