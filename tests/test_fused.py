@@ -1,10 +1,12 @@
 """The fused layers compute what torch does, and training picks them where they help."""
 
 import copy
+import ctypes
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -106,6 +108,17 @@ def test_outputs_and_gradients_are_those_of_torch(architecture, training, n_imag
     assert {name: gap for name in expected if not (gap := distance(found[name], expected[name])) < 1e-3} == {}
 
 
+@pytest.mark.skipif(
+    torch.backends.cpu.get_cpu_capability() != "AVX512", reason="the other tests run the narrow vectors"
+)
+@pytest.mark.parametrize("architecture", ["vgg", "stn"])
+def test_the_narrow_vectors_agree_with_torch_too(architecture, monkeypatch):
+    monkeypatch.setenv("CC", "gcc -mno-avx512f")
+    monkeypatch.setattr(fused, "_compiled", cache(fused._compiled.__wrapped__))
+    assert fused._gap_to_torch(architecture) < 1e-3
+    assert ctypes.c_int.in_dll(fused._compiled("filters.c", rows=36, depth=9), "lanes").value == 8
+
+
 def test_the_running_statistics_are_those_of_torch_even_far_from_zero():
     with seeded(0):
         plain, batches = build("stn", (32, 32, 3), 10), torch.rand(2, 5, 3, 32, 32)
@@ -170,9 +183,10 @@ def test_another_net_or_size_is_refused():
         ({"precision": "bfloat16"}, 1, [], "bfloat16"),
         ({"precision": "auto"}, 1, [], "fused"),
         ({"precision": "auto"}, 1, ["avx512_bf16"], "fused"),
-        ({"precision": "auto"}, 8, ["avx512_bf16"], "bfloat16"),
+        ({"precision": "auto"}, 3, ["avx512_bf16"], "bfloat16"),
         ({"precision": "auto"}, 1, ["avx512_bf16", "amx_bf16"], "bfloat16"),
-        ({"precision": "auto", "architecture": "stn"}, 1, ["avx512_bf16"], "bfloat16"),
+        ({"precision": "auto", "architecture": "stn"}, 1, ["avx512_bf16"], "fused"),
+        ({"precision": "auto", "architecture": "stn"}, 2, ["avx512_bf16"], "bfloat16"),
         ({"precision": "auto", "architecture": "stn"}, 2, [], "fused"),
         ({"architecture": "stn"}, 3, [], "float32"),
         ({"architecture": "strided"}, 1, [], "float32"),
@@ -204,7 +218,7 @@ def test_a_gpu_or_another_loss_stays_with_torch(monkeypatch, fused_nets):
     assert training_path(VGG, (32, 32, 3)) == "float32"
 
 
-@pytest.mark.parametrize("compiler, remark", [("no-such-compiler", ""), ("false", "false failed on convolution.c")])
+@pytest.mark.parametrize("compiler, remark", [("no-such-compiler", ""), ("false", "false failed on filters.c")])
 def test_without_a_working_compiler_torch_trains(monkeypatch, caplog, compiler, remark):
     monkeypatch.setenv("CC", compiler)
     monkeypatch.setattr(training, "can_fuse", can_fuse.__wrapped__)  # past what earlier tests have compiled

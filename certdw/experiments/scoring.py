@@ -259,13 +259,13 @@ def reference_scores(subject: Subject, sigmas: Sequence[float], owners: Sequence
         f"{setting.dataset}: the experiments need a test image of every class",
     )
     benign = model.scheme == "benign"
-    classifier = subject.served(model.recipe.precision if benign else "float32")
+    precision = "bfloat16" if training_path(model.recipe, subject.data.shape) == "bfloat16" else "float32"
+    classifier = subject.served(precision if benign else "float32")
     predictions = predict(classifier, images)
     samples = subject.samples(predictions)
     accuracies = _accuracies(subject, classifier, predictions)
     tests = [replace(subject, owner=owner) for owner in owners]
     wsr = _wsr(tests[0], classifier, 0) if tests else None
-    precision = "bfloat16" if training_path(model.recipe, subject.data.shape) == "bfloat16" else "float32"
     rows = []
     for sigma in map(float, sigmas):
         clean = subject.votes(classifier, samples, sigma, f"clean {sigma}", shared=benign)

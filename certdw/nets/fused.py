@@ -64,7 +64,7 @@ def _compiled(source: str, **constants: int) -> ctypes.PyDLL:
 
 
 def _call(library: ctypes.PyDLL, name: str, n: int, *tensors: Tensor) -> None:
-    "Run one of its functions on a whole batch of `n` images."
+    "Run one of its functions on a whole batch of `n` images or filters."
     getattr(library, name)(ctypes.c_long(n), *(ctypes.c_void_p(t.data_ptr()) for t in tensors))
 
 # %% ../../nbs/internals/nets/fused.ipynb #0968e5e1
@@ -95,6 +95,14 @@ def _panels(matrices: Tensor) -> Tensor:
     return matrices.unflatten(-1, (-1, 16)).transpose(-2, -3).contiguous()
 
 
+def _transformed(matrix: Tensor, filters: Tensor) -> Tensor:
+    "`matrix @ filters`, where each column is a filter between two padded channels."
+    (rows, depth), n = matrix.shape, filters.shape[1]
+    product = torch.empty(rows, n)
+    _call(_compiled("filters.c", rows=rows, depth=depth), "transform", n, matrix.contiguous(), filters, product)
+    return product
+
+
 @dataclass(frozen=True)
 class _Layer:
     "The constants that `convolution.c` is compiled with, and the layouts of weights that it then expects."
@@ -108,6 +116,10 @@ class _Layer:
     relu: bool
 
     @property
+    def library(self) -> ctypes.PyDLL:
+        return _compiled("convolution.c", **vars(self))
+
+    @property
     def out_side(self) -> int:
         return (self.side + 2 * self.pad - self.k + 1) // (2 if self.pool else 1)
 
@@ -118,7 +130,7 @@ class _Layer:
     @property
     def skips_dropped(self) -> bool:
         "Whether `dropout.h` serves this layer."
-        return self.side + 2 * self.pad == 14 and self.ci % 16 > 0
+        return self.ci != 3 and bool(ctypes.c_int.in_dll(self.library, "skips").value)
 
     def taps(self, weight: Tensor) -> Tensor:
         "Padded weights: out × taps for a first layer, and 9 × in × out for the others."
@@ -131,15 +143,16 @@ class _Layer:
         taps = self.taps(weight)
         if self.k == 5:
             return _panels((_G5 @ taps[:, :75].unflatten(1, (5, 15))).flatten(1).T)
-        return _panels(taps.T) if self.ci == 3 else _WINOGRAD @ _panels(taps).flatten(1)
+        return _panels(taps.T) if self.ci == 3 else _transformed(_WINOGRAD, _panels(taps).flatten(1))
 
     def for_backward(self, weight: Tensor) -> Tensor:
         taps = self.taps(weight)
         if self.ci == 3:
             return taps
         if self.sparse:
-            return taps.unflatten(1, (-1, 8)).permute(1, 3, 0, 2).contiguous()
-        return _WINOGRAD @ _panels(taps.mT).flatten(1)
+            lanes = ctypes.c_int.in_dll(self.library, "lanes").value
+            return taps.unflatten(1, (-1, lanes)).permute(1, 3, 0, 2).contiguous()
+        return _transformed(_WINOGRAD, _panels(taps.mT).flatten(1))
 
     def weight_gradient(self, dw: Tensor) -> Tensor:
         "The C code's gradient of the weights, in torch's layout."
@@ -148,12 +161,12 @@ class _Layer:
         if self.sparse:
             taps = dw.permute(1, 0, 3, 2).flatten(1, 2)
         else:
-            taps = (_WINOGRAD.T @ dw).view(9, -1, _up(self.ci), 16).permute(1, 3, 2, 0).flatten(0, 1)
+            taps = _transformed(_WINOGRAD.T, dw).view(9, -1, _up(self.ci), 16).permute(1, 3, 2, 0).flatten(0, 1)
         return taps[: self.co, : self.ci].unflatten(2, (3, 3))
 
     def bound(self, name: str, by_image: tuple[Tensor, ...], *tensors: Tensor) -> Callable[[int, int], None]:
         "The C function `name` on `tensors`, for `n` images from `first`. Those in `by_image` hold the whole batch."
-        function = getattr(_compiled("convolution.c", **vars(self)), name)
+        function = getattr(self.library, name)
         function.argtypes = [ctypes.c_long] + [ctypes.c_void_p] * len(tensors)
         steps = [(t.data_ptr(), any(t is whole for whole in by_image) * t.stride(0) * t.itemsize) for t in tensors]
         return lambda first, n: function(n, *[start + first * step for start, step in steps])

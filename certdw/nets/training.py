@@ -67,7 +67,10 @@ def resolve_precision(precision: str = "auto") -> str:
     return "bfloat16" if native else "float32"
 
 # %% ../../nbs/internals/nets/training.ipynb #30b3d9e8
-_MOST_THREADS = {"vgg": 4, "stn": 2}  # with more, torch is the faster
+_MOST_THREADS = {  # with more, torch in that precision is the faster
+    "float32": {"vgg": 4, "stn": 2},
+    "bfloat16": {"vgg": 2, "stn": 1},
+}
 
 
 def training_path(recipe: Recipe, shape: tuple[int, ...]) -> str:
@@ -75,10 +78,9 @@ def training_path(recipe: Recipe, shape: tuple[int, ...]) -> str:
 
     That is `fused`, or else torch's `float32` or `bfloat16`. A precision that the recipe names is always kept."""
     precision = resolve_precision(recipe.precision)
-    beats_bfloat16 = recipe.architecture == "vgg" and not cpu_features().get("amx_bf16")
-    wanted = precision == "float32" or (recipe.precision == "auto" and beats_bfloat16)
+    wanted = precision == "float32" or (recipe.precision == "auto" and not cpu_features().get("amx_bf16"))
     fits = tuple(shape) == FUSED_SHAPE and recipe.batch_size <= LARGEST_BATCH
-    faster = device().type == "cpu" and torch.get_num_threads() <= _MOST_THREADS.get(recipe.architecture, 0)
+    faster = device().type == "cpu" and torch.get_num_threads() <= _MOST_THREADS[precision].get(recipe.architecture, 0)
     return "fused" if wanted and fits and faster and can_fuse(recipe.architecture) else precision
 
 # %% ../../nbs/internals/nets/training.ipynb #44f79695

@@ -19,31 +19,34 @@
 
 /* Products of matrices. B and C come in panels of 16 columns; each argument pair is a step down and a step across. */
 
-INLINE void block(long rows, long depth, const float *a, long a_down, long a_across, const float *b, long b_down,
-                  float *c, long c_down, int add) {
-    vec sum[6][2];
-    UNROLLED(r, rows) UNROLLED(h, 2) sum[r][h] = add ? AT(c + r * c_down + 8 * h) : ZERO;
+#define SPAN (LANES == 16 ? 4 : 2) /* vectors across a block: six rows of them fill most of the registers */
+#define COLUMN(h, panel) ((h) * LANES / 16 * (panel) + (h) * LANES % 16) /* where the h-th vector of a row starts */
+
+INLINE void block(long rows, long span, long depth, const float *a, long a_down, long a_across, const float *b,
+                  long b_down, long b_panel, float *c, long c_down, long c_panel, int add) {
+    vec sum[6][SPAN], row[SPAN];
+    UNROLLED(r, rows) UNROLLED(h, span) sum[r][h] = add ? AT(c + r * c_down + COLUMN(h, c_panel)) : ZERO;
     _Pragma("GCC unroll 4") FOR(k, depth) {
-        vec left = AT(b + k * b_down), right = AT(b + k * b_down + 8);
-        UNROLLED(r, rows) {
-            sum[r][0] += a[r * a_down + k * a_across] * left;
-            sum[r][1] += a[r * a_down + k * a_across] * right;
-        }
+        UNROLLED(h, span) row[h] = AT(b + k * b_down + COLUMN(h, b_panel));
+        UNROLLED(r, rows) UNROLLED(h, span) sum[r][h] += a[r * a_down + k * a_across] * row[h];
     }
-    UNROLLED(r, rows) UNROLLED(h, 2) AT(c + r * c_down + 8 * h) = sum[r][h];
+    UNROLLED(r, rows) UNROLLED(h, span) AT(c + r * c_down + COLUMN(h, c_panel)) = sum[r][h];
 }
+
+/* Runs the statement for each SPAN vectors of `columns`, and for what is left. It finds them in `h` and `span`. */
+#define IN_SPANS(columns, ...)                                                                                         \
+    do {                                                                                                               \
+        long h = 0, span = SPAN;                                                                                       \
+        for (; h + SPAN <= (columns) / LANES; h += SPAN) { __VA_ARGS__; }                                              \
+        if ((span = (columns) / LANES % SPAN)) { __VA_ARGS__; }                                                        \
+    } while (0)
 
 INLINE void multiply(long rows, long columns, long depth, const float *a, long a_down, long a_across, const float *b,
                      long b_down, long b_panel, float *c, long c_down, long c_panel, int add) {
     long sixes = rows - (long[]){0, 8, 4}[rows % 6 / 2]; /* an even number of rows, in sixes and then fours */
-    FOR(p, columns / 16) {
-        const float *bp = b + p * b_panel;
-        float *cp = c + p * c_panel;
-        for (long r = 0; r < sixes; r += 6)
-            block(6, depth, a + r * a_down, a_down, a_across, bp, b_down, cp + r * c_down, c_down, add);
-        for (long r = sixes; r < rows; r += 4)
-            block(4, depth, a + r * a_down, a_down, a_across, bp, b_down, cp + r * c_down, c_down, add);
-    }
+#define BLOCK(n_rows) block(n_rows, span, depth, a + r * a_down, a_down, a_across, b + COLUMN(h, b_panel), b_down, \
+                            b_panel, c + r * c_down + COLUMN(h, c_panel), c_down, c_panel, add)
+    IN_SPANS(columns, for (long r = 0; r < sixes; r += 6) BLOCK(6); for (long r = sixes; r < rows; r += 4) BLOCK(4));
 }
 
 /* Winograd's transform of six inputs along one axis, with the points 0, 1, -1, 2, -2 and infinity. */
@@ -86,9 +89,9 @@ INLINE void spread(vec dz[4], const float *y, const signed char *winner, const f
 }
 
 static void bias_gradient(long n, const float *y, const float *dy, float *db) {
-    vec sum[YC / 8] = {0};
-    FOR(p, n * YS * YS) UNROLLED(c, YC / 8) sum[c] += gradient(y, dy, p * YC + 8 * c);
-    FOR(c, YC / 8) AT(db + 8 * c) += sum[c];
+    vec sum[YC / LANES] = {0};
+    FOR(p, n * YS * YS) UNROLLED(c, YC / LANES) sum[c] += gradient(y, dy, p * YC + LANES * c);
+    FOR(c, YC / LANES) AT(db + LANES * c) += sum[c];
 }
 
 #if FIRST

@@ -20,12 +20,12 @@ void forward(long n, const float *x, const float *w, float *y) {
     for (long left = 4096; left; left -= GROUP, x += GROUP * n, w += GROUP * 256) {
         list(n, x, counts, images);
         EACH_INPUT(part, k) {
-            vec weights[8];
+            vec weights[64 / LANES];
             UNROLLED(t, 4) __builtin_prefetch(w + GROUP * 256 + (part * GROUP + k) * 64 + 16 * t, 0, 2);
-            UNROLLED(t, 8) weights[t] = AT(w + k * 256 + part * 64 + 8 * t);
+            UNROLLED(t, 64 / LANES) weights[t] = AT(w + k * 256 + part * 64 + LANES * t);
             FOR(e, counts[k]) {
                 float value = x[k * n + images[k][e]], *to = y + (part * n + images[k][e]) * 64;
-                UNROLLED(t, 8) AT(to + 8 * t) += value * weights[t];
+                UNROLLED(t, 64 / LANES) AT(to + LANES * t) += value * weights[t];
             }
         }
     }
@@ -38,20 +38,18 @@ void backward(long n, const float *x, const float *w, const float *dy, float *dx
         list(n, x, counts, images);
         EACH_INPUT(part, k) {
             const float *weights = w + k * 256 + part * 64;
-            vec sum[8] = {0};
+            vec sum[64 / LANES] = {0};
             UNROLLED(t, 4) __builtin_prefetch(w + GROUP * 256 + (part * GROUP + k) * 64 + 16 * t, 0, 2);
             FOR(e, counts[k]) {
                 long i = images[k][e];
                 vec dot = ZERO;
-                UNROLLED(t, 8) {
-                    vec g = AT(dy + (part * n + i) * 64 + 8 * t);
-                    sum[t] += x[k * n + i] * g, dot += AT(weights + 8 * t) * g;
+                UNROLLED(t, 64 / LANES) {
+                    vec g = AT(dy + (part * n + i) * 64 + LANES * t);
+                    sum[t] += x[k * n + i] * g, dot += AT(weights + LANES * t) * g;
                 }
-                dot += __builtin_shuffle(dot, (mask){4, 5, 6, 7, 0, 1, 2, 3});
-                dot += __builtin_shuffle(dot, (mask){2, 3, 0, 1, 6, 7, 4, 5});
-                dx[k * n + i] += dot[0] + dot[1];
+                dx[k * n + i] += sum_of(dot);
             }
-            UNROLLED(t, 8) AT(dw + k * 256 + part * 64 + 8 * t) = sum[t];
+            UNROLLED(t, 64 / LANES) AT(dw + k * 256 + part * 64 + LANES * t) = sum[t];
         }
     }
 }

@@ -2,6 +2,7 @@
  * An image has 9 tiles. Every function takes one of the 36 planes of v, m, w and dw. */
 
 #define SKIPS (ACROSS == 3 && CI < XC)
+const int skips = SKIPS; /* for certdw.nets.fused, which then leaves the weights untransposed */
 
 static long n_kept[T / 9];
 static int kept_channels[T / 9][XC + 6];
@@ -16,21 +17,29 @@ static void list_kept(const float *kept, long n) {
     }
 }
 
-INLINE void kept_block(long rows, long image, const float *vp, const float *panel, float *mp) {
-    vec sum[5][2] = {0};
+INLINE void kept_block(long rows, long span, long image, const float *vp, const float *w, float *mp) {
+    vec sum[5][SPAN] = {0}, row[SPAN];
     FOR(j, n_kept[image]) {
         long k = kept_channels[image][j];
-        vec left = AT(panel + 16 * k), right = AT(panel + 16 * k + 8);
-        UNROLLED(r, rows) sum[r][0] += vp[r * XC + k] * left, sum[r][1] += vp[r * XC + k] * right;
+        UNROLLED(h, span) row[h] = AT(w + 16 * k + COLUMN(h, XC * 16));
+        UNROLLED(r, rows) UNROLLED(h, span) sum[r][h] += vp[r * XC + k] * row[h];
     }
-    UNROLLED(r, rows) UNROLLED(h, 2) AT(mp + r * YC + 8 * h) = sum[r][h];
+    UNROLLED(r, rows) UNROLLED(h, span) AT(mp + r * YC + LANES * h) = sum[r][h];
 }
 
 static void kept_outputs(long n, const float *vp, const float *w, float *mp) {
-    FOR(p, YC / 16) FOR(i, n) {
-        kept_block(5, i, vp + 9 * i * XC, w + p * XC * 16, mp + 9 * i * YC + 16 * p);
-        kept_block(4, i, vp + (9 * i + 5) * XC, w + p * XC * 16, mp + (9 * i + 5) * YC + 16 * p);
-    }
+    IN_SPANS(YC, FOR(i, n) {
+        kept_block(5, span, i, vp + 9 * i * XC, w + COLUMN(h, XC * 16), mp + 9 * i * YC + LANES * h);
+        kept_block(4, span, i, vp + (9 * i + 5) * XC, w + COLUMN(h, XC * 16), mp + (9 * i + 5) * YC + LANES * h);
+    });
+}
+
+INLINE void kept_weight_block(long span, const int k[6], float a[9][6], const float *mp, float *dw) {
+    vec sum[6][SPAN];
+    UNROLLED(r, 6) UNROLLED(h, span) sum[r][h] = AT(dw + 16 * k[r] + COLUMN(h, XC * 16));
+    _Pragma("GCC unroll 1") FOR(t, 9)
+        UNROLLED(r, 6) UNROLLED(h, span) sum[r][h] += a[t][r] * AT(mp + t * YC + LANES * h);
+    UNROLLED(r, 6) UNROLLED(h, span) AT(dw + 16 * k[r] + COLUMN(h, XC * 16)) = sum[r][h];
 }
 
 static void kept_weight_gradients(long n, const float *vp, const float *mp, float *dw) {
@@ -38,20 +47,9 @@ static void kept_weight_gradients(long n, const float *vp, const float *mp, floa
         const int *k = kept_channels[i] + j;
         float a[9][6];
         UNROLLED(r, 6) UNROLLED(t, 9) a[t][r] = vp[(9 * i + t) * XC + k[r]];
-        FOR(p, YC / 16) {
-            float *panel = dw + p * XC * 16;
-            vec sum[6][2];
-            UNROLLED(r, 6) UNROLLED(h, 2) sum[r][h] = AT(panel + 16 * k[r] + 8 * h);
-            _Pragma("GCC unroll 1") FOR(t, 9) {
-                const float *g = mp + (9 * i + t) * YC + 16 * p;
-                UNROLLED(r, 6) sum[r][0] += a[t][r] * AT(g), sum[r][1] += a[t][r] * AT(g + 8);
-            }
-            UNROLLED(r, 6) UNROLLED(h, 2) AT(panel + 16 * k[r] + 8 * h) = sum[r][h];
-        }
+        IN_SPANS(YC, kept_weight_block(span, k, a, mp + 9 * i * YC + LANES * h, dw + COLUMN(h, XC * 16)));
     }
 }
-
-INLINE vec pair_sums(vec a, vec b) { return __builtin_ia32_haddps256(a, b); }
 
 /* The gradients replace the inputs in vp, where a dropped channel stays zero. */
 static void kept_input_gradients(long n, const float *mp, const float *w, float *vp) {
@@ -63,9 +61,8 @@ static void kept_input_gradients(long n, const float *mp, const float *w, float 
             UNROLLED(r, 3) sum[r][q] += AT(mp + (t + r) * YC + o) * weights;
         }
         UNROLLED(r, 3) {
-            vec halves = pair_sums(pair_sums(sum[r][0], sum[r][1]), pair_sums(sum[r][2], sum[r][3]));
-            halves += __builtin_shuffle(halves, (mask){4, 5, 6, 7, 0, 1, 2, 3});
-            UNROLLED(q, 4) vp[(t + r) * XC + k[q]] = halves[q];
+            __m128 sums = four_sums(sum[r]);
+            UNROLLED(q, 4) vp[(t + r) * XC + k[q]] = sums[q];
         }
     }
 }

@@ -1,8 +1,9 @@
 /* The backward pass of a 3x3 layer behind a pool and a ReLU, which leave about one gradient in ten.
- * It takes 16 rows and 8 input channels at a time, which fit the first cache. wt and dw are [XC / 8][YC][9][8]. */
+ * It takes BAND rows and LANES input channels at a time, which fit the first cache.
+ * wt and dw are [XC / LANES][YC][9][LANES]. */
 
-#define BAND 16
-#define NEXT (BAND * SIDE / 2 / CO) /* cache lines of the next band to fetch with each list */
+#define BAND (128 / LANES)
+#define NEXT (BAND * SIDE * LANES / 16 / CO) /* cache lines of the next band to fetch with each list */
 
 SCRATCH vec slice[BAND + 2][WIDE];
 SCRATCH struct { int offset; float value; } entries[YC][BAND / 2 * YS + 1];
@@ -14,7 +15,7 @@ static void list_gradients(const float *y, const signed char *winner, const floa
     FOR(q, 4) for (long row = q / 2; row < BAND / 2; row += 2) for (long column = q % 2; column < YS; column += 2) {
         long at = start + (row * YS + column) * YC;
         unsigned long active = 0;
-        CHANNELS(k, YC) active |= (unsigned long)__builtin_ia32_movmskps256((vec)(AT(y + at + k) > 0)) << k;
+        CHANNELS(k, YC) active |= bits(AT(y + at + k) > 0) << k;
         for (; active; active &= active - 1) {
             long o = __builtin_ctzl(active), won = winner[at + o], next = n_entries[o]++;
             entries[o][next].offset = ((2 * row + (won >> 1)) * WIDE + 2 * column + (won & 1)) * sizeof(vec);
@@ -37,18 +38,18 @@ void backward(long n, const float *x, const float *kept, const float *wt, const 
             memset(slice, 0, sizeof slice);
             PIXELS(r, c) slice[r][c + 1] = AT(x + base + (r * SIDE + c) * XC + k);
             FOR(o, CO) {
-                const float *later = x + base + (BAND + 1) * SIDE * XC + (k / 8 * CO + o) * NEXT * 16;
+                const float *later = x + base + (BAND + 1) * SIDE * XC + (k / LANES * CO + o) * NEXT * 16;
                 FOR(line, NEXT) __builtin_prefetch(later + line * 16, 0, 2);
                 if (!n_entries[o]) continue;
-                float *sum = dw + (k * YC + o * 8) * 9;
-                UNROLLED(t, 9) taps[t] = AT(sum + 8 * t);
+                float *sum = dw + (k * YC + o * LANES) * 9;
+                UNROLLED(t, 9) taps[t] = AT(sum + LANES * t);
                 FOR(e, n_entries[o]) UNROLLED(t, 9) taps[t] += entries[o][e].value * TAP(entries[o][e].offset, t);
-                UNROLLED(t, 9) AT(sum + 8 * t) = taps[t];
+                UNROLLED(t, 9) AT(sum + LANES * t) = taps[t];
             }
             memset(slice, 0, sizeof slice);
             if (top) FOR(r, 2) FOR(c, SIDE) slice[r][c + 1] = AT(dx + base + (r * SIDE + c) * XC + k);
             FOR(o, CO) if (n_entries[o]) {
-                UNROLLED(t, 9) taps[t] = AT(wt + (k * YC + o * 8) * 9 + 8 * t);
+                UNROLLED(t, 9) taps[t] = AT(wt + (k * YC + o * LANES) * 9 + LANES * t);
                 FOR(e, n_entries[o]) {
                     long corner = entries[o][e].offset;
                     float value = entries[o][e].value;

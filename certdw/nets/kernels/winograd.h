@@ -2,7 +2,7 @@
 
 #define ACROSS (OUT / 4)
 /* Larger weights leave the cache, so each load of them serves more tiles. Images of 9 tiles are kept whole. */
-#define T (ACROSS == 3 ? 36 : XC * YC > 4096 ? 48 : 24)
+#define T (ACROSS == 3 ? (LANES == 16 ? 108 : 36) : XC * YC > 4096 ? 48 : 24)
 #define V_PLANE (T * XC + 16) /* the 16 spreads the planes over the cache's sets */
 #define M_PLANE (T * YC + 16)
 
@@ -117,16 +117,16 @@ static void transform_gradients(const float *y, const signed char *winner, const
 static void add_to_inputs(float *dx, long first, long count) {
     FOR(t, count) {
         Tile here = tile(first + t);
-        SCRATCH vec half[6][XC / 8][6];
+        SCRATCH vec half[6][XC / LANES][6];
         vec d[6], six[6];
-        FOR(r, 6) FOR(k, XC / 8) {
-            UNROLLED(c, 6) d[c] = AT(v + (6 * r + c) * V_PLANE + t * XC + 8 * k);
+        FOR(r, 6) FOR(k, XC / LANES) {
+            UNROLLED(c, 6) d[c] = AT(v + (6 * r + c) * V_PLANE + t * XC + LANES * k);
             input_axis_transposed(d, half[r][k]);
         }
-        FOR(c, 6) FOR(k, XC / 8) {
+        FOR(c, 6) FOR(k, XC / LANES) {
             UNROLLED(r, 6) d[r] = half[r][k][c];
             input_axis_transposed(d, six);
-            UNROLLED(r, 6) if (inside(here, r, c)) AT(dx + pixel(here, r, c) + 8 * k) += six[r];
+            UNROLLED(r, 6) if (inside(here, r, c)) AT(dx + pixel(here, r, c) + LANES * k) += six[r];
         }
     }
 }
