@@ -32,7 +32,7 @@ from certdw.experiments.results import (
 )
 from ..experiments.scoring import noisy_share, reference_scores
 from ..experiments.studies import Measurement, Point, Subject, models_of
-from ..experiments.summary import as_interval, as_range, judged, mean, rate
+from ..experiments.summary import as_interval, as_range, judged, learnt, mean, rate
 from ..method.calibration import threshold
 from ..method.smoothing import principal_probability
 from ..nets.classifiers import predict
@@ -211,9 +211,12 @@ def imagenet_claims(results: Results) -> list[Claim]:
     ):
         wsr = models.drop_duplicates("model").wsr  # it does not depend on σ
         claims.append((dataset, f"{net}: the WSR is 97 or more", mean_text(wsr), wsr.mean() >= 0.97))
-        for sigma, vsr in models.groupby("sigma").vsr:
+        for sigma, cell in models.groupby("sigma"):
             claim = f"{net}, σ = {sigma:g}: the VSR is 26 to 54 (within {TOLERANCE} points)"
-            claims.append((dataset, claim, rate_text(vsr), 26 - TOLERANCE <= 100 * vsr.mean() <= 54 + TOLERANCE))
+            by_chance = cell.vsr.any() and not learnt(cell).vsr.any()
+            found = rate_text(cell.vsr) + "; no verified model learnt its trigger" * bool(by_chance)
+            near = 26 - TOLERANCE <= 100 * cell.vsr.mean() <= 54 + TOLERANCE
+            claims.append((dataset, claim, found, near and not by_chance))
     return claims
 
 # %% ../../nbs/4_results/06_recipe_studies.ipynb #f8e5e9bb
