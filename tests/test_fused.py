@@ -119,6 +119,14 @@ def test_the_narrow_vectors_agree_with_torch_too(architecture, monkeypatch):
     assert ctypes.c_int.in_dll(fused._compiled("filters.c", rows=36, depth=9), "lanes").value == 8
 
 
+def test_an_image_that_asks_for_its_gradient_gets_that_of_torch_from_stn():
+    with seeded(0):
+        net, images = build("stn", (32, 32, 3), 10).eval(), torch.rand(3, 3, 32, 32, requires_grad=True)
+        torch.nn.init.normal_(net[0].locate[-1].weight, std=0.1)
+    [expected], [found] = (torch.autograd.grad(module(images).square().sum(), images) for module in (net, fuse(net)))
+    assert distance(found, expected) < 1e-3
+
+
 def test_the_running_statistics_are_those_of_torch_even_far_from_zero():
     with seeded(0):
         plain, batches = build("stn", (32, 32, 3), 10), torch.rand(2, 5, 3, 32, 32)

@@ -28,7 +28,7 @@ from torch import Tensor, nn
 
 from ..core.progress import note
 from ..core.storage import brief, require
-from .models import build
+from .models import SpatialTransformer, build
 
 # %% ../../nbs/internals/nets/fused.ipynb #8669d2d7
 _G = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]], dtype=torch.float64) / 24
@@ -222,7 +222,7 @@ class _Chain(torch.autograd.Function):
             for j, layer in enumerate(layers)
         ]
         _in_pieces(calls[::-1], len(dy), step)
-        dx = dxs[0][..., :n_channels].permute(0, 3, 1, 2) if layers[0].pool or layers[0].ci != 3 else None
+        dx = dxs[0][..., :n_channels].permute(0, 3, 1, 2) if layers[0].ci != 3 or not layers[0].relu else None
         pairs = [(layer.weight_gradient(dw), db[: layer.co]) for layer, dw, db in zip(layers, dws, dbs, strict=True)]
         return None, dx, None, *(gradient for pair in pairs for gradient in pair)
 
@@ -362,6 +362,29 @@ class _Blocks(nn.ModuleList):
             kept = factors if dropout.training else _NO_DROPOUT
         return x[:, : norm.num_features]
 
+# %% ../../nbs/internals/nets/fused.ipynb #931675d5
+_CENTRES = F.affine_grid(torch.eye(2, 3)[None], [1, 1, 32, 32], align_corners=False).view(-1, 2)
+_PIXELS = F.pad(_CENTRES, (0, 1), value=1).T  # x, y and 1 for each pixel
+
+
+class _Transformer(nn.Module):
+    "What the spatial transformer `plain` computes. Images that need a gradient go through `plain` itself."
+
+    def __init__(self, plain: SpatialTransformer) -> None:
+        super().__init__()
+        self.plain = plain
+        self.first = _Convolutions(32)
+        self.first.convolutions.append(plain.locate[0])
+        self.first.followers.append({nn.MaxPool2d, nn.ReLU})
+        self.rest = plain.locate[3:]
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.requires_grad:
+            return self.plain(x)
+        maps = self.rest(self.first(x)[:, :8]).view(-1, 2, 3) + torch.eye(2, 3)
+        grid = (maps.flatten(0, 1) @ _PIXELS).view(-1, 2, 32, 32).permute(0, 2, 3, 1)
+        return F.grid_sample(x, grid, align_corners=False)
+
 # %% ../../nbs/internals/nets/fused.ipynb #e97f4ae0
 FUSED_SHAPE = (32, 32, 3)
 _FILTERS = {  # the C code is written for these convolutions, and no others
@@ -396,6 +419,8 @@ def fuse(net: nn.Module) -> nn.Sequential:
             side = running.layers()[-1].out_side
         elif isinstance(part, nn.Linear) and part.weight.shape == (256, 4096):
             parts[-1] = _Dense(part)
+        elif isinstance(part, SpatialTransformer):
+            parts.append(_Transformer(part))
         elif isinstance(part, nn.Dropout2d):
             block = nn.ModuleList([*parts[-3:], part])
             del parts[-3:]

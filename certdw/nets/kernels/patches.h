@@ -1,4 +1,5 @@
-/* A first layer, two output rows at a time. w is [YC / 16][TAPS][16], and wt and dw are [YC][TAPS]. */
+/* A first layer, two output rows at a time. w is [YC / 16][TAPS][16], and wt and dw are [YC][TAPS].
+ * One with a ReLU starts a net, and gives the image no gradient. */
 
 #define TAPS UP(K * K * 3, 16)
 
@@ -92,6 +93,7 @@ void backward(long n, const float *x, const float *kept, const float *wt, const 
                     sum[t] += z[column][o] * AT(*patches + from[column][o] + LANES * t);
                 UNROLLED(t, TAPS / LANES) AT(dw + o * TAPS + LANES * t) = sum[t];
             }
+            if (RELU) continue;
             FOR(column, YS) FOR(q, 4) {
                 vec sum[TAPS / LANES] = {0};
                 FOR(word, UP(CO, 64) / 64) for (unsigned long won = winners[column][q][word]; won; won &= won - 1) {
@@ -107,11 +109,10 @@ void backward(long n, const float *x, const float *kept, const float *wt, const 
                 AT(&dpadded[2 * row + r + k][c * 3 + h]) += where(within, part, ZERO);
             }
         }
-        FOR(r, SIDE) memcpy(dx + (i * SIDE + r) * SIDE * 3, &dpadded[r + PAD][PAD * 3], SIDE * 12);
+        if (!RELU) FOR(r, SIDE) memcpy(dx + (i * SIDE + r) * SIDE * 3, &dpadded[r + PAD][PAD * 3], SIDE * 12);
     }
 }
 #else
-/* Without a pool, the image gets no gradient. */
 void backward(long n, const float *x, const float *kept, const float *wt, const float *y, const signed char *winner,
               const float *dy, float *dx, float *dw, float *db) {
     FOR(i, n) {

@@ -2,7 +2,7 @@
  * It takes BAND rows and LANES input channels at a time, which fit the first cache.
  * wt and dw are [XC / LANES][YC][9][LANES]. */
 
-#define BAND (128 / LANES)
+#define BAND (SIDE * LANES > 256 ? 8 : 16)
 #define NEXT (BAND * SIDE * LANES / 16 / CO) /* cache lines of the next band to fetch with each list */
 
 SCRATCH vec slice[BAND + 2][WIDE];

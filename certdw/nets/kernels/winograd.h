@@ -2,7 +2,7 @@
 
 #define ACROSS (OUT / 4)
 /* Larger weights leave the cache, so each load of them serves more tiles. Images of 9 tiles are kept whole. */
-#define T (ACROSS == 3 ? (LANES == 16 ? 108 : 36) : XC * YC > 4096 ? 48 : 24)
+#define T (LANES == 16 && XC * YC > 16384 ? 108 : ACROSS == 3 ? 36 : XC * YC > 4096 ? 48 : 24)
 #define V_PLANE (T * XC + 16) /* the 16 spreads the planes over the cache's sets */
 #define M_PLANE (T * YC + 16)
 
