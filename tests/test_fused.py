@@ -14,6 +14,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from clusters import cluster_here
+from ties import following, recording
 from toys import save_npz
 
 from certdw import bench
@@ -84,28 +85,49 @@ def distance(found, expected):
     return float((found - expected).norm() / expected.norm())
 
 
-@pytest.mark.parametrize("n_images", [1, 2, 3, 7, 25])
-@pytest.mark.parametrize("architecture, training", [("vgg", True), ("stn", True), ("stn", False)])
-def test_outputs_and_gradients_are_those_of_torch(architecture, training, n_images):
-    """Where two inputs of a pool tie within rounding, either may win, and a gradient moves by up to 1%."""
-    with seeded(0):
+def assert_same_outcome(net, fast, images):
+    """`fast`, which shares the parameters of `net`, gives its scores and gradients."""
+
+    def outcome(module):
+        net.zero_grad()
+        with seeded(1):
+            scores = module(images)
+        F.cross_entropy(scores, torch.arange(len(images)) % 10).backward()
+        gradients = {name: p.grad.clone() for name, p in net.named_parameters() if p.requires_grad}
+        return {"scores": scores.detach()} | gradients
+
+    with recording() as choices:
+        found = outcome(fast)
+    with following(choices):
+        expected = outcome(net)
+    assert {name: gap for name in expected if not (gap := distance(found[name], expected[name])) < 1e-3} == {}
+
+
+def net_and_images(architecture, n_images, seed=0):
+    with seeded(seed):
         net, images = build(architecture, (32, 32, 3), 10), torch.rand(n_images, 3, 32, 32)
         if architecture == "stn":  # it starts at zero, which would hide the gradient of the image
             torch.nn.init.normal_(net[0].locate[-1].weight, std=0.1)
         for norm in (part for part in net if isinstance(part, torch.nn.BatchNorm2d)):
             for values in (norm.weight, norm.bias, norm.running_mean, norm.running_var):
                 torch.nn.init.uniform_(values, 0.2, 1)
-    net.train(training)
+    return net, images
 
-    def outcome(module):
-        module.zero_grad()
-        with seeded(1):
-            scores = module(images)
-        F.cross_entropy(scores, torch.arange(n_images) % 10).backward()
-        return {"scores": scores.detach()} | {name: p.grad.clone() for name, p in net.named_parameters()}
 
-    expected, found = outcome(net), outcome(fuse(net))
-    assert {name: gap for name in expected if not (gap := distance(found[name], expected[name])) < 1e-3} == {}
+@pytest.mark.parametrize("n_images", [1, 2, 3, 7, 25])
+@pytest.mark.parametrize("architecture, training", [("vgg", True), ("stn", True), ("stn", False)])
+def test_outputs_and_gradients_are_those_of_torch(architecture, training, n_images):
+    net, images = net_and_images(architecture, n_images)
+    assert_same_outcome(net.train(training), fuse(net), images)
+
+
+def test_torch_follows_no_choice_that_is_more_than_a_tie():
+    net, images = net_and_images("vgg", 1)
+    with recording() as choices:
+        fuse(net)(images)
+    choices[1] ^= 1  # the first pool takes its winners' neighbours
+    with pytest.raises(AssertionError, match="no tie"), following(choices):
+        net(images)
 
 
 @pytest.mark.skipif(
@@ -115,15 +137,19 @@ def test_outputs_and_gradients_are_those_of_torch(architecture, training, n_imag
 def test_the_narrow_vectors_agree_with_torch_too(architecture, monkeypatch):
     monkeypatch.setenv("CC", "gcc -mno-avx512f")
     monkeypatch.setattr(fused, "_compiled", cache(fused._compiled.__wrapped__))
-    assert fused._gap_to_torch(architecture) < 1e-3
+    net, images = net_and_images(architecture, 3)
+    assert_same_outcome(net, fuse(net), images)
     assert ctypes.c_int.in_dll(fused._compiled("filters.c", rows=36, depth=9), "lanes").value == 8
 
 
 def test_an_image_that_asks_for_its_gradient_gets_that_of_torch_from_stn():
-    with seeded(0):
-        net, images = build("stn", (32, 32, 3), 10).eval(), torch.rand(3, 3, 32, 32, requires_grad=True)
-        torch.nn.init.normal_(net[0].locate[-1].weight, std=0.1)
-    [expected], [found] = (torch.autograd.grad(module(images).square().sum(), images) for module in (net, fuse(net)))
+    net, images = net_and_images("stn", 3)
+    net.eval()
+    images.requires_grad_()
+    with recording() as choices:
+        [found] = torch.autograd.grad(fuse(net)(images).square().sum(), images)
+    with following(choices):
+        [expected] = torch.autograd.grad(net(images).square().sum(), images)
     assert distance(found, expected) < 1e-3
 
 
@@ -241,6 +267,11 @@ def test_layers_that_compute_something_else_are_not_used(monkeypatch, caplog):
     assert can_fuse.__wrapped__("vgg") and torch.equal(state, torch.get_rng_state())
     monkeypatch.setattr(fused, "_WINOGRAD", 1.05 * fused._WINOGRAD)
     assert not can_fuse.__wrapped__("vgg") and "they disagree with torch" in caplog.text
+
+
+def test_one_tie_does_not_cost_a_machine_the_fused_layers(monkeypatch, caplog):
+    monkeypatch.setattr(fused, "_gap_to_torch", lambda architecture, seed: 0.05 if seed == 0 else 1e-5)
+    assert can_fuse.__wrapped__("stn") and not caplog.text
 
 
 @pytest.fixture(scope="module")
