@@ -85,26 +85,25 @@ def distance(found, expected):
     return float((found - expected).norm() / expected.norm())
 
 
-def assert_same_outcome(net, fast, images):
-    """`fast`, which shares the parameters of `net`, gives its scores and gradients."""
+def assert_same_outcome(net, images):
+    """The fused `net` gives the plain one's scores and gradients."""
 
     def outcome(module):
         net.zero_grad()
         with seeded(1):
             scores = module(images)
         F.cross_entropy(scores, torch.arange(len(images)) % 10).backward()
-        gradients = {name: p.grad.clone() for name, p in net.named_parameters() if p.requires_grad}
-        return {"scores": scores.detach()} | gradients
+        return {"scores": scores.detach()} | {name: p.grad.clone() for name, p in net.named_parameters()}
 
     with recording() as choices:
-        found = outcome(fast)
+        found = outcome(fuse(net))
     with following(choices):
         expected = outcome(net)
     assert {name: gap for name in expected if not (gap := distance(found[name], expected[name])) < 1e-3} == {}
 
 
-def net_and_images(architecture, n_images, seed=0):
-    with seeded(seed):
+def net_and_images(architecture, n_images):
+    with seeded(0):
         net, images = build(architecture, (32, 32, 3), 10), torch.rand(n_images, 3, 32, 32)
         if architecture == "stn":  # it starts at zero, which would hide the gradient of the image
             torch.nn.init.normal_(net[0].locate[-1].weight, std=0.1)
@@ -118,7 +117,7 @@ def net_and_images(architecture, n_images, seed=0):
 @pytest.mark.parametrize("architecture, training", [("vgg", True), ("stn", True), ("stn", False)])
 def test_outputs_and_gradients_are_those_of_torch(architecture, training, n_images):
     net, images = net_and_images(architecture, n_images)
-    assert_same_outcome(net.train(training), fuse(net), images)
+    assert_same_outcome(net.train(training), images)
 
 
 def test_torch_follows_no_choice_that_is_more_than_a_tie():
@@ -137,8 +136,7 @@ def test_torch_follows_no_choice_that_is_more_than_a_tie():
 def test_the_narrow_vectors_agree_with_torch_too(architecture, monkeypatch):
     monkeypatch.setenv("CC", "gcc -mno-avx512f")
     monkeypatch.setattr(fused, "_compiled", cache(fused._compiled.__wrapped__))
-    net, images = net_and_images(architecture, 3)
-    assert_same_outcome(net, fuse(net), images)
+    assert_same_outcome(*net_and_images(architecture, 3))
     assert ctypes.c_int.in_dll(fused._compiled("filters.c", rows=36, depth=9), "lanes").value == 8
 
 
