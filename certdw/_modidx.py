@@ -192,6 +192,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                 'certdw/analysis/paper_tables.py'),
                                               'certdw.analysis.paper_tables.target_claims': ( '4_results/paper_tables.html#target_claims',
                                                                                               'certdw/analysis/paper_tables.py'),
+                                              'certdw.analysis.paper_tables.threshold_table': ( '4_results/paper_tables.html#threshold_table',
+                                                                                                'certdw/analysis/paper_tables.py'),
                                               'certdw.analysis.paper_tables.vsr_table': ( '4_results/paper_tables.html#vsr_table',
                                                                                           'certdw/analysis/paper_tables.py'),
                                               'certdw.analysis.paper_tables.with_thresholds': ( '4_results/paper_tables.html#with_thresholds',

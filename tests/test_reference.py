@@ -9,7 +9,14 @@ import pandas as pd
 import pytest
 
 from certdw.analysis.figures import FIGURES
-from certdw.analysis.paper_tables import OUTCOMES, model_counts, outcome_table, target_claims, vsr_table
+from certdw.analysis.paper_tables import (
+    OUTCOMES,
+    model_counts,
+    outcome_table,
+    target_claims,
+    threshold_table,
+    vsr_table,
+)
 from certdw.analysis.reproduction import headline
 from certdw.analysis.uniform import under_both
 from certdw.experiments.profiles import load_profile
@@ -97,6 +104,24 @@ def test_each_way_to_fail_is_told_apart():
     ]
     table = outcome_table(pd.DataFrame([benign, *marked]).assign(dataset="toy", sigma=1.0, n_draws=100))
     assert (table[list(OUTCOMES)].to_numpy() == np.eye(4)).all() and table["WSR ≥ 90%"].tolist() == [1, 0, 0, 0]
+
+
+def thresholds_of(*calibrations, wr=(0.05, 0.7, 0.8, 0.99)):
+    rows = [{"scheme": "benign", "pp": pp, "sigma": i} for i, own in enumerate(calibrations) for pp in own]
+    rows += [{"scheme": "badnets", "wr": own, "sigma": i} for i in range(len(calibrations)) for own in wr]
+    return threshold_table(pd.DataFrame(rows).assign(dataset="toy"))
+
+
+def test_the_thresholds_interval_holds_the_quantile_that_it_estimates():
+    table = thresholds_of(*np.random.default_rng(0).random((200, 50)))
+    assert table["τ"].mean() == pytest.approx(0.76, abs=0.03)
+    assert 0.93 <= ((table.low <= 0.76) & (table.high >= 0.76)).mean() < 1
+
+
+def test_each_end_of_the_thresholds_interval_judges_the_models():
+    table = thresholds_of(np.arange(1, 101) / 100, [0.1, 0.2, 0.3], [0.5])
+    assert table.filter(like="verified").to_numpy().tolist() == [[3, 2, 1], [3, 3, 0], [4, 3, 0]]
+    assert table.benign.tolist() == [100, 3, 1] and table.watermarked.eq(4).all()
 
 
 def test_every_committed_table_has_its_figures():
