@@ -120,7 +120,8 @@ def threshold_table(scores: pd.DataFrame, kappa: float = 0.2, alpha: float = 0.0
     An end that so few benign models cannot bound is 0 or 1."""
     rows = {}
     for cell, models in with_thresholds(scores, kappa, alpha).groupby(["dataset", "sigma"]):
-        pp, wr = models.pp[models.scheme == "benign"], models.wr.dropna()
+        pp = models.pp[models.scheme == "benign"]
+        wr = models.wr.dropna()
         low, high = quantile_test(pp, p=(1 - kappa) * (1 - alpha)).confidence_interval()
         taus = {"low": np.nan_to_num(low), "τ": models.tau.iloc[0], "high": np.nan_to_num(high, nan=1)}
         verified = {f"verified at {name}": (wr > tau).sum() for name, tau in taus.items()}
