@@ -184,6 +184,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                   'certdw/analysis/paper_attacks.py')},
             'certdw.analysis.paper_tables': { 'certdw.analysis.paper_tables._target_share': ( '4_results/paper_tables.html#_target_share',
                                                                                               'certdw/analysis/paper_tables.py'),
+                                              'certdw.analysis.paper_tables.gap_table': ( '4_results/paper_tables.html#gap_table',
+                                                                                          'certdw/analysis/paper_tables.py'),
                                               'certdw.analysis.paper_tables.model_counts': ( '4_results/paper_tables.html#model_counts',
                                                                                              'certdw/analysis/paper_tables.py'),
                                               'certdw.analysis.paper_tables.outcome_table': ( '4_results/paper_tables.html#outcome_table',

@@ -11,6 +11,7 @@ import pytest
 from certdw.analysis.figures import FIGURES
 from certdw.analysis.paper_tables import (
     OUTCOMES,
+    gap_table,
     model_counts,
     outcome_table,
     target_claims,
@@ -122,6 +123,24 @@ def test_each_end_of_the_thresholds_interval_judges_the_models():
     table = thresholds_of(np.arange(1, 101) / 100, [0.1, 0.2, 0.3], [0.5])
     assert table.filter(like="verified").to_numpy().tolist() == [[3, 2, 1], [3, 3, 0], [4, 3, 0]]
     assert table.benign.tolist() == [100, 3, 1] and table.watermarked.eq(4).all()
+
+
+def gap_of(published, wsr=(0.95, 0.5, 0.9, 0.5)):
+    marked = {"scheme": "badnets", "wr": [0.9, 0.6, 0.4, 0.1], "stability": [0.9, 0.9, 0.85, 0.8], "wsr": wsr}
+    honest = {"scheme": ["benign", *3 * ["independent"]], "pp": [0.8, 0.3, 0.4, 0.7]}
+    scores = pd.concat([pd.DataFrame(marked), pd.DataFrame(honest)], ignore_index=True).assign(dataset="toy", sigma=1.0)
+    return gap_table(scores, pd.Series({("toy", 1.0): published})).iloc[0]
+
+
+def test_each_rule_counts_its_own_models():
+    shares = gap_of(50).filter(like="by ").str.split().str[0].to_dict()
+    assert shares == {"by W": "25", "by S": "75", "by W, WSR ≥ 90%": "50", "by S, WSR ≥ 90%": "100"}
+    assert gap_of(50, wsr=0.5).filter(like="WSR").tolist() == ["", ""]
+
+
+@pytest.mark.parametrize(("published", "below", "accused"), [(25, 0.9, 0), (50, 0.6, 1), (51, 0.4, 2), (100, 0.1, 3)])
+def test_the_threshold_that_gives_the_papers_share_has_its_false_positives(published, below, accused):
+    assert gap_of(published)[["τ below", "false positives"]].tolist() == [below, f"{accused} of 3"]
 
 
 def test_every_committed_table_has_its_figures():

@@ -4,9 +4,11 @@
 
 # %% auto #0
 __all__ = ['OUTCOMES', 'model_counts', 'vsr_table', 'target_claims', 'with_thresholds', 'show_each_model', 'outcome_table',
-           'threshold_table']
+           'threshold_table', 'gap_table']
 
 # %% ../../nbs/4_results/00_paper_tables.ipynb #2cc922d2
+import math
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -16,7 +18,7 @@ from .reproduction import TITLES, as_markdown, paper_cells
 from ..experiments.profiles import Setting
 from ..experiments.published import TOLERANCE, WATERMARKS, Claim
 from ..experiments.results import add_legend, middle_sigma, own_votes, panels, style_of
-from ..experiments.summary import as_interval, learnt
+from ..experiments.summary import as_interval, learnt, rate
 from ..method.calibration import threshold
 
 # %% ../../nbs/4_results/00_paper_tables.ipynb #90b7025c
@@ -126,4 +128,21 @@ def threshold_table(scores: pd.DataFrame, kappa: float = 0.2, alpha: float = 0.0
         taus = {"low": np.nan_to_num(low), "τ": models.tau.iloc[0], "high": np.nan_to_num(high, nan=1)}
         verified = {f"verified at {name}": (wr > tau).sum() for name, tau in taus.items()}
         rows[cell] = {"benign": len(pp), **taus, "watermarked": len(wr), **verified}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["dataset", "σ"])
+
+# %% ../../nbs/4_results/00_paper_tables.ipynb #9d4f02a6
+def gap_table(scores: pd.DataFrame, published: pd.Series) -> pd.DataFrame:
+    """The VSR of all watermarks together under four rules, and the cost of a τ that would give the `published` one.
+
+    `published` has a VSR above 0, in percent, for each data set and σ."""
+    rows = {}
+    for cell, models in with_thresholds(scores).groupby(["dataset", "sigma"]):
+        marked = models.dropna(subset="wr")
+        row = {"the paper": f"{published[cell]:.0f}"}
+        for which, own in {"": marked, ", WSR ≥ 90%": learnt(marked)}.items():
+            row[f"by W{which}"] = as_interval(rate("x", own.wr > own.tau)) if len(own) else ""
+            row[f"by S{which}"] = as_interval(rate("x", own.stability > own.tau)) if len(own) else ""
+        needed = marked.wr.nlargest(math.ceil(published[cell] * len(marked) / 100)).min()
+        honest = models.pp[models.scheme == "independent"]
+        rows[cell] = row | {"τ below": needed, "false positives": f"{(honest >= needed).sum()} of {len(honest)}"}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["dataset", "σ"])
