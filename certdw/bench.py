@@ -31,7 +31,7 @@ from joblib import cpu_count
 from torch import nn
 
 from .core.progress import progress
-from .core.storage import write_text
+from .core.replacing import check_output, write_output
 from .datasets.data import Dataset
 from .experiments.cache import Cache, Row, seal
 from .experiments.engine import connect, n_local_workers, run_jobs, tune_process
@@ -306,10 +306,13 @@ def _report(found: Round, sizes: _Sizes, paths: list[str]) -> list[str]:
     return lines
 
 
-def run_bench(quick: bool = False, out: str | Path | None = None) -> str:
+def run_bench(quick: bool = False, out: str | Path | None = None, force: bool = False) -> str:
     """Measure smoothing and training against their baselines, and return the tables as text.
 
-    `quick` does one round of very little work, to see that it runs. `out` gets every round's measurements as JSON."""
+    `quick` does one round of very little work, to see that it runs. `out` gets every round's measurements as JSON.
+    Raises `InputError` if that would replace another kind of file, unless told to `force` it."""
+    if out:
+        check_output(out, "benchmark", force)
     deadline = time.monotonic() + _MOST_SECONDS
     paths = _isolated(_paths)
     sizes = _QUICK if quick else _sized(300 / _baseline_training(300, 1)["seconds"])
@@ -324,5 +327,5 @@ def run_bench(quick: bool = False, out: str | Path | None = None) -> str:
         runs = {" ".join(key): [one[key] for one in rounds] for key in found}
         runs["training ours"] = runs[f"training {paths[0]}"]
         stored = {"version": 1, "hardware": hardware(), "path": paths[0], "sizes": asdict(sizes), "rounds": runs}
-        write_text(out, json.dumps(stored, indent=1) + "\n")
+        write_output(out, "benchmark", json.dumps(stored, indent=1) + "\n", force)
     return "\n".join([hardware(), *_report(found, sizes, paths), f"\nRounds: {len(rounds)}"])

@@ -16,6 +16,7 @@ import pandas as pd
 
 from .core.plots import save_figure, show_calibration, show_leanings, show_shares
 from .core.progress import in_parallel, one_line, progress
+from .core.replacing import check_output, write_output
 from .core.storage import require, write_text
 from .datasets.samples import digits_on_photographs, save_arrays
 from .method.twins import TwinsResult
@@ -63,7 +64,7 @@ def play_twins(folder: Path, seed: int) -> Results:
     the honest model.
     """
     data = save_arrays(digits_on_photographs(1500), folder / "originals.npz")
-    write_marked(data, folder / "twins.npz", folder / "twins.key", Options("twins", seed=seed))
+    write_marked(data, folder / "twins.npz", folder / "twins.key", Options(seed=seed, rehearsal=False))
     results: Results = {}
     for who, source in {"thief": folder / "twins.npz", "honest": data}.items():
         model = folder / f"twins-{who}.onnx"
@@ -107,21 +108,25 @@ def describe(results: Results) -> str:
     return "\n".join(lines)
 
 
-def run_demo(out: str | Path = "demo", seed: int = 0) -> str:
+def run_demo(out: str | Path = "demo", seed: int = 0, force: bool = False) -> str:
     """Play the whole demo from `seed`, and keep its figure and reports in the folder `out`.
 
-    Returns what happened, as text. Raises `InputError` if `out` is a file or the seed is negative.
+    Returns what happened, as text. Raises `InputError` if `out` is a file or the seed is negative, and without
+    `force` if it would replace a file that is not an earlier output of the same kind.
     """
     out = Path(out)
     require(out.is_dir() or not out.exists(), f"{out}: not a folder")
     require(seed >= 0, f"the seed must be 0 or more, not {seed}")
+    kinds = {f"{scheme}-{who}.html": "report" for scheme, who in [*CASES, ("twins", "thief"), ("twins", "honest")]}
+    for name, kind in (kinds | {"demo.png": "figure", "twins-sheet.png": "contact sheet"}).items():
+        check_output(out / name, kind, force)
     with tempfile.TemporaryDirectory() as scratch:
         results = play_twins(Path(scratch), seed) | play(Path(scratch), seed)
         sheet = (Path(scratch) / "twins.key.sheet.png").read_bytes()
-    save_figure(draw_demo(results), out / "demo.png")
-    (out / "twins-sheet.png").write_bytes(sheet)
+    save_figure(draw_demo(results), out / "demo.png", force)
+    write_output(out / "twins-sheet.png", "contact sheet", sheet, force)
     for (scheme, who), result in results.items():
-        write_report(result, out / f"{scheme}-{who}.html")
+        write_report(result, out / f"{scheme}-{who}.html", force)
     return f"{describe(results)}\nThe figure is {one_line(out / 'demo.png')}, and the other files are beside it."
 
 # %% ../nbs/1_start/03_demo.ipynb #629c5e0b

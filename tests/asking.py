@@ -21,7 +21,7 @@ from certdw.protect.marking import Options, mark_dataset
 
 @cache
 def _quick_key():
-    return mark_dataset(toy_data(n_test=40), Options(seed=1))[0]
+    return mark_dataset(toy_data(n_test=40), Options("witness", seed=1))[0]
 
 
 def quick_key():

@@ -35,7 +35,7 @@ def certdw(capsys):
 
 @pytest.fixture(scope="session")
 def key():
-    return mark_dataset(toy_data(), Options(seed=1))[0]
+    return mark_dataset(toy_data(), Options("witness", seed=1))[0]
 
 
 @pytest.fixture

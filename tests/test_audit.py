@@ -94,7 +94,7 @@ def test_old_keys_and_the_papers_test_can_be_audited(paper_key):
 def case_folder(tmp_path_factory):
     here = tmp_path_factory.mktemp("case")
     places = save_npz(here / "data.npz", toy_data(n_test=40)), here / "release.npz", here / "k"
-    api.mark(*places, plan=True, seed=0)
+    api.mark(*places, plan=True, seed=0, scheme="witness")
     api.mark(*places, challenge="round 7")
     for name, net in {"thief": Net(load_key(here / "k")), "honest": Net()}.items():
         (here / f"{name}.onnx").write_bytes(to_onnx(net, np.zeros((1, 3, 16, 16), np.float32)))

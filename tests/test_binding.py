@@ -24,7 +24,7 @@ from certdw.protect.marking import Options, mark_dataset
 from certdw.protect.report import as_html, as_text
 
 V1 = Path(__file__).parent / "fixtures/v1"
-MARK = "mark data.npz --out release.npz --key k".split()
+MARK = "mark data.npz --out release.npz --key k --scheme witness".split()
 
 
 def with_plan(key, **changes):
@@ -151,7 +151,7 @@ def test_no_key_says_trained_on_above_one_percent(key, certdw):
 
 def test_large_data_carries_enough_marks_for_a_sceptic():
     key = marking.make_key(
-        Options(seed=0), toy_data().classes, 100_000, toy_data().y_test, toy_data().x_test.__getitem__
+        Options("witness", seed=0), toy_data().classes, 100_000, toy_data().y_test, toy_data().x_test.__getitem__
     )
     assert len(key.marks) == 22 and 2 * 10.0 ** -len(key.marks) < 2**-64
 
@@ -191,7 +191,7 @@ def test_a_plan_and_its_challenge(certdw, scheme):
 )
 def test_a_second_step_that_does_not_fit_changes_nothing(certdw, key, command, message):
     save_npz("other.npz", x_train=toy_data().x_train[::-1])
-    api.mark(save_npz("data.npz"), "release.npz", "k", plan=True)
+    api.mark(save_npz("data.npz"), "release.npz", "k", plan=True, scheme="witness")
     save_key(key, "done")
     before = files_in(".")
     assert message in certdw("mark", "--out", "release.npz", *command.split(), status=2)
@@ -202,7 +202,7 @@ def test_a_plan_survives_a_second_step_that_fails(monkeypatch):
     def full_disk(*arguments, **options):
         raise OSError(28, "No space left on device")
 
-    api.mark(save_npz("data.npz"), "release.npz", "k", plan=True)
+    api.mark(save_npz("data.npz"), "release.npz", "k", plan=True, scheme="witness")
     before = files_in(".")
     monkeypatch.setattr(marking, "save_key", full_disk)
     with pytest.raises(OSError, match="No space"):
@@ -213,7 +213,7 @@ def test_a_plan_survives_a_second_step_that_fails(monkeypatch):
 @pytest.mark.skipif(not shutil.which("sha256sum"), reason="needs coreutils")
 def test_a_folder_is_hashed_as_the_manual_says():
     save_folder("data", "{label}/{i} é.png", n=400, side=8)
-    api.mark("data", "release", "k")
+    api.mark("data", "release", "k", scheme="witness")
     recipe = "find . -type f -printf '%P\\0' | LC_ALL=C sort -z | xargs -0 sha256sum --zero | sha256sum"
     by_hand = subprocess.run(recipe, shell=True, cwd="release", capture_output=True, text=True, check=True).stdout
     assert load_key("k").release_sha256 == by_hand[:64] == content_hash("release") != content_hash("data")

@@ -13,7 +13,7 @@ from certdw.method.keys import commitment, load_key
 from certdw.nets.classifiers import to_onnx
 from certdw.protect import api
 
-MARK = "mark data.npz --out new.npz --key new.key"
+MARK = "mark data.npz --out new.npz --key new.key --scheme witness"
 BAD = {
     "mark gone --out new --key new.key": "gone: no such file",
     "mark gone.npz --out new.npz --key new.key": "gone.npz: no such file",
@@ -22,7 +22,7 @@ BAD = {
     "mark short.npz --out new.npz --key new.key": "short.npz: y_train has shape",
     "mark objects.npz --out new.npz --key new.key": "objects.npz: damaged",
     "mark tiny.npz --out new.npz --key new.key": "tiny.npz: too small",
-    "mark two-grey.npz --out new.npz --key new.key": "two-grey.npz: too few classes",
+    "mark two-grey.npz --out new.npz --key new.key --scheme witness": "two-grey.npz: too few classes",
     "mark data.npz --out new.npz --key owner.key": "owner.key: already exists",
     "mark data.npz --out data.npz --key new.key": "data.npz: already exists",
     "mark data.npz --out new.npz --key new.npz": "inside the release",
@@ -81,7 +81,7 @@ def inputs(tmp_path_factory):
     save_npz(here / "tiny.npz", toy_data(50, 20))
     save_npz(here / "two-grey.npz", toy_data(n_classes=2), x_train=data.x_train[..., 0], x_test=data.x_test[..., 0])
     save_folder(here / "folder", n=20)
-    api.mark(here / "data.npz", here / "release.npz", here / "owner.key")
+    api.mark(here / "data.npz", here / "release.npz", here / "owner.key", scheme="witness")
     api.mark(here / "data.npz", here / "paper.npz", here / "paper.key", scheme="badnets")
     broken = Net()
     broken.levels[3] = np.nan

@@ -328,7 +328,7 @@ def test_a_class_called_train_and_a_folder_without_images_are_named(caplog):
 def test_the_command_says_what_it_understood(certdw, caplog):
     save_folder("data/train", n=400, n_classes=10, side=16)
     write(images(TEST, "predict/{n}.png") | {"LICENSE": "free"})
-    command = "mark", "data", "--out", "release", "--key", "k", "--json", "--seed", 0
+    command = "mark", "data", "--out", "release", "--key", "k", "--json", "--seed", 0, "--scheme", "witness"
     foreseen = json.loads(certdw(*command, "--dry-run"))
     assert os.listdir() == ["data"] and foreseen["commitment"] is None
     assert all(

@@ -26,7 +26,7 @@ def changes(original="data", release="release"):
 def test_a_folder_keeps_its_names_bytes_and_one_time(certdw):
     paths = save_folder("data", "{label}/фото {i}.PNG")
     before = files_in("data")
-    out = certdw("mark", "data", "--out", "release", "--key", "owner.key", "--seed", 0)
+    out = certdw("mark", "data", "--out", "release", "--key", "owner.key", "--seed", 0, "--scheme", "witness")
     key, new = load_key("owner.key"), changes()
     assert files_in("data") == before and commitment(key) in out and os.stat("owner.key").st_mode & 0o777 == 0o600
     assert len(new) == 32 and {Path(path).parent.name for path in new} == {key.classes[m.target] for m in key.marks}
@@ -48,7 +48,7 @@ def test_queries_are_in_no_training_set_without_a_test_split():
 )
 def test_a_moved_file_is_named_like_its_new_neighbours(name, pattern):
     save_folder("data", name)
-    api.mark("data", "release", "owner.key", seed=0)
+    api.mark("data", "release", "owner.key", seed=0, scheme="witness")
     assert len(changes()) == 32 and all(re.fullmatch(pattern + name[-4:], path) for path in files_in("release"))
 
 
@@ -56,7 +56,7 @@ def test_a_moved_file_is_named_like_its_new_neighbours(name, pattern):
 def test_the_test_tree_is_untouched(test):
     save_folder("data", "Train/{label}/{i}.png")
     save_folder("data", test + "/{label}/{i}.png", n=50)
-    api.mark("data", "release", "owner.key", seed=0)
+    api.mark("data", "release", "owner.key", seed=0, scheme="witness")
     assert all(path.startswith("Train/") for path in changes()) and len(load_key("owner.key").queries) == 50
 
 
@@ -73,7 +73,7 @@ def test_stray_hidden_and_unreadable_files(caplog, key_file):
         Path("data", path).write_text("not an image")
     key_file.rename("data/old-key.bin")
     Path("data/kind3/cut.png").write_bytes(Path("data/kind0/0.png").read_bytes()[:200])
-    api.mark("data", "release", "new.key", seed=0)
+    api.mark("data", "release", "new.key", seed=0, scheme="witness")
     others = {path for path in files_in("release") if not re.fullmatch(r"kind\d/\d+\.png", path)}
     assert others == {"README.md", "kind0/notes.txt", "kind1/broken.jpg", "kind3/cut.png"}
     assert all(name in caplog.text for name in ("broken.jpg: unreadable", "cut.png: unreadable", "old-key.bin"))
@@ -83,7 +83,7 @@ def test_mixed_sizes_and_grey_files_among_colour_ones():
     for i, path in enumerate(save_folder("data")):
         image = Image.open(Path("data", path)).resize((40 + i % 50, 90 - i % 40), Image.NEAREST)
         image.convert("L" if i % 5 == 0 else "RGB").save(Path("data", path))
-    api.mark("data", "release", "owner.key", seed=0)
+    api.mark("data", "release", "owner.key", seed=0, scheme="witness")
     for path in changes():
         after, before = Image.open(Path("release", path)), Image.open(next(Path("data").rglob(Path(path).name)))
         assert after.size == before.size and after.mode == before.mode == "RGB"
@@ -102,7 +102,7 @@ def test_an_npz_keeps_its_arrays_shapes_and_label_values():
     data = toy_data()
     labels = {"y_train": (10 * data.y_train[:, None] + 5).astype(np.uint8), "y_test": 10 * data.y_test + 5}
     save_npz("data.npz", x_train=data.x_train[..., 0], x_test=data.x_test[..., 0], extra=np.arange(3), **labels)
-    api.mark("data.npz", "release.npz", "owner.key", seed=0)
+    api.mark("data.npz", "release.npz", "owner.key", seed=0, scheme="witness")
     before, after = np.load("data.npz"), np.load("release.npz")
     assert all((after[name].dtype, after[name].shape) == (before[name].dtype, before[name].shape) for name in before)
     changed = (before["x_train"] != after["x_train"]).any(axis=(1, 2))
@@ -117,7 +117,7 @@ def test_a_killed_run_leaves_no_release_without_its_key(step, left):
     script = f"""
 import os, certdw.protect.marking as marking, certdw.protect.release as release
 setattr({{"with_change": release, "save_key": marking, "replace": os}}["{step}"], "{step}", lambda *_: os._exit(9))
-marking.write_marked("data", "release", "owner.key", marking.Options())"""
+marking.write_marked("data", "release", "owner.key", marking.Options("witness"))"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == 9
     assert sorted(name for name in os.listdir() if not name.startswith(".")) == ["data", *left]
     api.mark("data", "release", "second.key", scheme="hardened")
@@ -126,5 +126,5 @@ marking.write_marked("data", "release", "owner.key", marking.Options())"""
 
 def test_marking_does_not_import_torch():
     save_folder("data", side=16)
-    script = "import sys, certdw; certdw.mark('data', 'release', 'k'); sys.exit('torch' in sys.modules)"
+    script = "import sys, certdw; certdw.mark('data', 'release', 'k', scheme='witness'); sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

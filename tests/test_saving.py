@@ -225,7 +225,7 @@ def mixed(tmp_path_factory):
 @pytest.mark.parametrize("scheme", ["witness", "labels kept"])
 def test_no_feature_of_the_container_picks_out_the_marked_files(mixed, scheme):
     if scheme == "witness":
-        api.mark(mixed, "release", "key", seed=0, rate=0.3)
+        api.mark(mixed, "release", "key", seed=0, rate=0.3, scheme="witness")
     else:
         source = open_source(mixed)
         rng = np.random.default_rng(0)

@@ -160,7 +160,7 @@ def test_two_outputs_that_are_equally_good_are_both_tested(key):
 
 @pytest.mark.parametrize("kind, squash", [("logit", lambda z: z), ("probability", torch.sigmoid)])
 def test_one_score_is_cut_where_its_kind_says(kind, squash):
-    key = mark_dataset(toy_data(4000, 40, n_classes=2), Options(seed=1, level=0.01))[0]
+    key = mark_dataset(toy_data(4000, 40, n_classes=2), Options("witness", seed=1, level=0.01))[0]
     result = verify(wrapped(lambda x: squash(8 * (x.mean((1, 2, 3)) - 49.5 / 255))), key, order="rgb")
     assert (result.verdict, result.clean_accuracy) == ("not-shown", 1)
     assert (result.settings["kind"], result.settings["range"]) == (kind, None)

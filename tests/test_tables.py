@@ -60,7 +60,7 @@ def test_a_release_does_not_spell_out_where_the_images_were():
     paths = save_folder("home/ada/photos")
     Path("list").mkdir()
     Path("list/all.csv").write_text("".join(f"../home/ada/photos/{path},{label}\n" for path, label in paths.items()))
-    api.mark("list/all.csv", "release", "owner.key", seed=0)
+    api.mark("list/all.csv", "release", "owner.key", seed=0, scheme="witness")
     assert (
         len(labels_in("release")) == 400
         and "ada" not in "".join(files_in("release")) + Path("release/all.csv").read_text()
@@ -73,7 +73,7 @@ def test_the_release_has_a_table_like_the_original(name, absolute):
     paths, prefix = save_folder("data", name), f"{Path('data').resolve()}/" * absolute
     rows = [f"{prefix}{path};{label};Vögel {label}\r\n" for path, label in paths.items()]
     Path("data/list.csv").write_bytes("".join(["file;label;name\r\n", *rows]).encode("utf-16"))
-    api.mark("data/list.csv", "release", "owner.key", seed=0)
+    api.mark("data/list.csv", "release", "owner.key", seed=0, scheme="witness")
 
     header, *rows = (
         line.split(";") for line in Path("release/list.csv").read_bytes().decode("utf-16").split("\r\n")[:-1]

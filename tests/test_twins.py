@@ -48,7 +48,7 @@ def brief_guides():
 @pytest.fixture(scope="module")
 def marked(tmp_path_factory, brief_guides):
     folder = tmp_path_factory.mktemp("twins")
-    api.mark(save_npz(folder / "data.npz", speckled()), folder / "release.npz", folder / "key", scheme="twins", seed=1)
+    api.mark(save_npz(folder / "data.npz", speckled()), folder / "release.npz", folder / "key", rehearsal=False, seed=1)
     return folder
 
 
@@ -133,7 +133,7 @@ def focused(marked):
         patch.setattr(guides, "pretrained_guide", lambda shape: guide)
         folder = marked.with_name("focused")
         folder.mkdir()
-        api.mark(marked / "data.npz", folder / "out.npz", folder / "key", scheme="twins", guide="pretrained", seed=1)
+        api.mark(marked / "data.npz", folder / "out.npz", folder / "key", rehearsal=False, guide="pretrained", seed=1)
     return folder / "key", memoriser(load(folder / "out.npz"))
 
 
@@ -215,9 +215,9 @@ def test_commands_from_a_folder_to_an_audit(certdw):
         Path(f"data/kind{label}").mkdir(parents=True, exist_ok=True)
         Image.fromarray(image).save(f"data/kind{label}/{i}.png")
     shutil.copy(f"data/{first}", "data/kind0/copy.png")
-    foreseen = json.loads(certdw(*"mark data --out release --key key --scheme twins --dry-run --json".split()))
+    foreseen = json.loads(certdw(*"mark data --out release --key key --dry-run --json".split()))
     assert os.listdir() == ["data"]
-    made = json.loads(certdw(*"mark data --out release --key key --scheme twins --json".split()))
+    made = json.loads(certdw(*"mark data --out release --key key --no-rehearsal --json".split()))
     before, after = files_in("data"), files_in("release")
     assert before.keys() == after.keys() and after[first] == after["kind0/copy.png"]
     assert made["changed"] == foreseen["changed"] == sum(before[name] != after[name] for name in before) > 200
@@ -245,17 +245,17 @@ def test_an_interrupted_run_carries_on_with_the_same_secret(marked, monkeypatch)
 
     monkeypatch.setattr(twin_changes, "make_changes", failing)
     with pytest.raises(KeyboardInterrupt):
-        api.mark(marked / "data.npz", "release.npz", "key", scheme="twins")
+        api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False)
     assert os.listdir() == ["key.certdw-work"] and os.stat("key.certdw-work").st_mode & 0o077 == 0
     secret, n_before = json.loads(Path("key.certdw-work/secret.json").read_text())["secret"], len(calls)
-    api.mark(marked / "data.npz", "release.npz", "key", scheme="twins")
+    api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False)
     assert sum(calls[n_before:]) == 400 - 3 * 64
     assert load_key("key").secret == secret and not os.path.exists("key.certdw-work")
 
 
 @pytest.mark.parametrize("work_is_lost", [False, True])
 def test_two_steps(marked, twins_key, work_is_lost):
-    digest = api.mark(marked / "data.npz", "release.npz", "key", scheme="twins", seed=1, plan=True)
+    digest = api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, seed=1, plan=True)
     assert digest == twins_key.digest and not os.path.exists("release.npz")
     if work_is_lost:
         shutil.rmtree("key.certdw-work")
@@ -271,14 +271,14 @@ def test_a_cluster_makes_the_same_release(marked):
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "protocol": "tcp"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
-        api.mark(marked / "data.npz", "release.npz", "key", scheme="twins", seed=1, scheduler=cluster.scheduler_address)
+        api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, seed=1, scheduler=cluster.scheduler_address)
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 7
     assert np.array_equal(load("release.npz").x_train, load(marked / "release.npz").x_train)
 
 
 def test_a_rate_changes_that_share_and_the_key_keeps_to_its_size(marked, monkeypatch, caplog):
     monkeypatch.setattr(twin_marking, "KEY_BYTES", 200_000)
-    api.mark(marked / "data.npz", "release.npz", "key", scheme="twins", rate=0.5)
+    api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, rate=0.5)
     assert (load("release.npz").x_train != load(marked / "data.npz").x_train).any((1, 2, 3)).sum() == 200
     assert os.path.getsize("key") < 200_000 and 20 < load_key("key").twins.n_pairs < 200
     assert "200 changed images may be too few" in caplog.text
@@ -292,8 +292,8 @@ def test_photographs_get_an_own_guide_where_there_is_no_download(monkeypatch, ca
     monkeypatch.setattr(guides, "OWN_GUIDE_SIDE", 16)
     save_folder("data", "{label}/{i}.jpg", n=120, n_classes=2, side=72)
     with pytest.raises(InputError, match="download"):
-        api.mark("data", "release", "key", scheme="twins", level=0.01, guide="pretrained")
-    api.mark("data", "release", "key", scheme="twins", level=0.01)
+        api.mark("data", "release", "key", rehearsal=False, level=0.01, guide="pretrained")
+    api.mark("data", "release", "key", rehearsal=False, level=0.01)
     assert load_key("key").twins.guide == "own" and "a small guide is trained" in caplog.text
     assert "may be too easy" in caplog.text
 
@@ -305,7 +305,7 @@ def test_photographs_get_an_own_guide_where_there_is_no_download(monkeypatch, ca
         ("--scheme twins --psnr 12", "from 30 to 50"),
         ("--scheme twins --guide big", "unknown guide"),
         ("--scheme twins --strength 0.1", "twins has no strength"),
-        ("--psnr 40", "belong to --scheme twins"),
+        ("--scheme witness --psnr 40", "belong to --scheme twins"),
     ],
 )
 def test_refusals_leave_nothing(certdw, marked, flags, message):

@@ -91,13 +91,13 @@ def test_a_suspect_that_only_guesses_on_clean_images_gets_its_p_value_but_no_ver
 
 @pytest.mark.parametrize("n_classes", [2, 3, 10, 43, 200])
 def test_every_key_can_reach_the_level_within_ten_thousand_queries(n_classes):
-    key = mark_dataset(toy_data(2000, 4400, n_classes), Options(seed=0))[0]
+    key = mark_dataset(toy_data(2000, 4400, n_classes), Options("witness", seed=0))[0]
     assert 2 * n_classes ** -len(key.marks) <= 1e-6 and n_witness_queries(key, certify=False) <= 10_000
     assert key.rate <= 0.08
 
 
 def test_without_a_seed_every_secret_is_new():
-    assert len({mark_dataset(toy_data(), Options())[0].secret for _ in range(3)}) == 3
+    assert len({mark_dataset(toy_data(), Options("witness"))[0].secret for _ in range(3)}) == 3
 
 
 @settings(derandomize=True, max_examples=100, deadline=None, database=None)

@@ -204,5 +204,5 @@ def redraw(results: str | Path = "results", out: str | Path = "figures") -> list
     if "reproduction" in names and at_paper_sigmas(tables.scores).empty:
         names.remove("reproduction")
     for name in names:
-        save_figure(FIGURES[name][1](tables), Path(out) / f"{name}.png")
+        save_figure(FIGURES[name][1](tables), Path(out) / f"{name}.png", force=True)
     return [f"{name}.png" for name in names]

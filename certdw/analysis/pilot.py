@@ -22,38 +22,39 @@ from ..experiments.results import Results, add_legend, middle_sigma, panels, sty
 from ..experiments.studies import Measurement, Point, Subject, models_of
 
 # %% ../../nbs/4_results/12_pilot.ipynb #4cfce58c
-_EVERY = 5
-
-
-def _stops(epochs: int) -> list[int]:
+def _stops(epochs: int, every: int) -> list[int]:
     "The epochs after which a model is looked at."
-    return [*range(_EVERY, epochs, _EVERY), epochs]
+    return [*range(every, epochs, every), epochs]
 
 
 class Snapshots(Measurement):
     "A measurement whose net is a list of one model's states during its training."
 
     @property
+    def stops(self) -> list[int]:
+        return _stops(self.model.recipe.epochs, self.parameters.get("every", 5))
+
+    @property
     def name(self) -> str:
-        return fingerprint([self.model.name, _stops(self.model.recipe.epochs)])[:16]
+        return fingerprint([self.model.name, self.stops])[:16]
 
     def train(self, data: Dataset) -> nn.Module:
         states = nn.ModuleList()
 
         def keep(n_done: int, net: nn.Module) -> None:
-            if n_done in _stops(self.model.recipe.epochs):
+            if n_done in self.stops:
                 states.append(deepcopy(net).cpu())
 
         self.model.train(data, keep)
         return states
 
     def blank(self, data: Dataset) -> nn.Module:
-        return nn.ModuleList(self.model.blank(data) for _ in _stops(self.model.recipe.epochs))
+        return nn.ModuleList(self.model.blank(data) for _ in self.stops)
 
 
-def by_epoch(subject: Subject, sigma: float) -> list[Point]:
+def by_epoch(subject: Subject, sigma: float, every: int = 5) -> list[Point]:
     "What the reference run records, for each of the states that `Snapshots` keeps."
-    states = zip(_stops(subject.model.recipe.epochs), subject.net.children(), strict=True)
+    states = zip(_stops(subject.model.recipe.epochs, every), subject.net.children(), strict=True)
     return [{"epoch": epoch} | as_in_reference(replace(subject, net=net), sigma)[0] for epoch, net in states]
 
 # %% ../../nbs/4_results/12_pilot.ipynb #ce4e5386

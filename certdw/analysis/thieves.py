@@ -98,7 +98,7 @@ class WitnessJob:
         return [fingerprint([self.name, self.dataset, name])[:16] for name in self.filters]
 
     def marked(self, data: Dataset) -> tuple[Key, Dataset]:
-        options = Options(rate=self.rate, seed=self.index, bound=False)  # the keys of the committed scores
+        options = Options("witness", rate=self.rate, seed=self.index, bound=False)  # the keys of the committed scores
         return mark_dataset(as_grey(data) if self.thief == "grey" else data, options)
 
     def train(self, data: Dataset) -> nn.Module:

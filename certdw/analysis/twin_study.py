@@ -120,16 +120,15 @@ class Release:
             shutil.rmtree(self.folder)
         original = open_source(self.source)
         options = replace(self.options, scheduler=scheduler) if self.options.scheme == "twins" else self.options
-        written = publish(original, self.path, self.folder / "owner.key", options).written
-        assert written
-        quality: dict[str, object] = {"changed": written.changed, **dict.fromkeys(["mean_psnr", "least_psnr", "ssim"])}
-        if ratios := {image: ratio for image, ratio in written.psnr.items() if ratio < np.inf}:
+        marked = publish(original, self.path, self.folder / "owner.key", replace(options, rehearsal=False))
+        assert marked.summary
+        quality = {"changed": marked.summary["changed"], "mean_psnr": marked.summary["psnr"]}
+        quality |= {"least_psnr": marked.summary["least_psnr"], "ssim": None}
+        if marked.key.twins:
             both = original, open_source(self.path)
             nothing = np.zeros(original.shape, np.float32)
-            sample = sorted(ratios, key=fingerprint)[:N_COMPARED]
+            sample = sorted(marked.key.twins.changed.tolist(), key=fingerprint)[:N_COMPARED]
             alike = [ssim(*(side.before_and_after(image, nothing)[0] for side in both)) for image in sample]
-            quality["mean_psnr"] = round(mean(ratios.values()), 2)
-            quality["least_psnr"] = round(min(ratios.values()), 2)
             quality["ssim"] = round(mean(alike), 4)
         write_text(self.folder / "quality.json", json.dumps(quality))
 

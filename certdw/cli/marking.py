@@ -7,12 +7,13 @@ __all__ = ['mark']
 
 # %% ../../nbs/internals/cli/marking.ipynb #0ec68be2
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from .options import Data, Device, KeyFile, given
+from .options import Data, Device, Force, KeyFile, given
 from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, hints
 from ..core.progress import one_line
 
@@ -28,7 +29,10 @@ def _for_people(result: dict[str, Any]) -> str:
         )
     else:
         names = ["release", "key", "changed", "relabelled", "release_sha256", "commitment"]
-        names += ["sheet"] * bool(result["sheet"])
+        if result["sheet"]:
+            names += ["psnr", "survival", "sheet"]
+            result = result | {"psnr": f"{result['psnr']} dB on average, and {result['least_psnr']} dB at least"}
+            result["survival"] = f"{result['survival']:.0%} of the intended change is in the saved files"
         advice = "Publish the commitment with the release. Keep the key private, and back it up."
     return "\n".join(
         [*(f"{name.removeprefix('release_') + ':':<14}{one_line(result[name])}" for name in names), advice]
@@ -40,12 +44,12 @@ def mark(
     out: Annotated[Path, Option(help="The release to write: a folder, an archive or an .npz, as DATA is.")],
     key: KeyFile,
     scheme: Annotated[
-        str,
+        str | None,
         Option(
-            help="twins (invisible, keeps labels), witness (visible, with a certificate), or one of the paper's: "
+            help="twins (the default: faint, and keeps labels), witness (visible, with a certificate), or one of the paper's: "
             "hardened, badnets, blended-patch, blended-noise, or vanilla- before one of the last three."
         ),
-    ] = "witness",
+    ] = None,
     rate: Annotated[float | None, Option(help="The share of training images to mark. [default: by scheme]")] = None,
     seed: Annotated[int | None, Option(help="Derive the secret from this. For experiments only.")] = None,
     level: Annotated[
@@ -77,6 +81,13 @@ def mark(
     ] = None,
     guide: Annotated[str, Option(help="twins: the net that shapes the change: auto, pretrained or own.")] = "auto",
     scheduler: Annotated[str | None, Option(help="twins: a Dask scheduler's address. [default: this machine]")] = None,
+    rehearsal: Annotated[
+        bool, Option(help="twins: train a trial thief first, and refuse data on which he would not be caught.")
+    ] = True,
+    include: Annotated[
+        list[str] | None, Option(help="Also publish the files of DATA that match this pattern. May be repeated.")
+    ] = None,
+    force: Force = False,
 ) -> None:
     "Write a watermarked release of DATA, and the key that verifies it."
     from certdw.method.keys import commitment
@@ -96,8 +107,10 @@ def mark(
         psnr=psnr,
         guide=guide,
         scheduler=scheduler,
+        rehearsal=rehearsal,
+        force=force,
     )
-    reading = hints(layout, table, image_column, label_column, split_column)
+    reading = replace(hints(layout, table, image_column, label_column, split_column), include=tuple(include or ()))
     source, options = api.prepare(data, out, key, reading, **settings)
     api.announce(source, options)
     result: dict[str, Any] = {
@@ -107,19 +120,21 @@ def mark(
         **dict.fromkeys(
             ["changed", "relabelled", "commitment", "digest", "scheme", "release", "release_sha256", "key", "sheet"]
         ),
+        **dict.fromkeys(["survival", "psnr", "least_psnr"]),
+        "left_out": list(source.left_out),
         "labels_from": source.how,
         "left_alone": {reason: len(paths) for reason, paths in source.left.items()},
         "dry_run": dry_run,
     }
     if dry_run:
-        result |= {"changed": foresee(source, options, key), "scheme": None if challenge else scheme}
+        result |= {"changed": foresee(source, options, key), "scheme": None if challenge else options.scheme}
     else:
         marked = publish(source, out, key, options)
         result |= {"scheme": marked.key.scheme, "key": str(key)}
-        if marked.written is None:
+        if marked.summary is None:
             result["digest"] = commitment(marked.key)
         else:
-            result |= {"changed": marked.written.changed, "relabelled": marked.written.relabelled, "release": str(out)}
+            result |= marked.summary | {"release": str(out)}
             result |= {"commitment": commitment(marked.key), "release_sha256": marked.key.release_sha256}
             result["sheet"] = marked.sheet and str(marked.sheet)
     print(json.dumps(result) if as_json else _for_people(result))

@@ -11,7 +11,7 @@ from typing import Annotated
 
 from typer import Option
 
-from .options import Data, Device, KeyFile, given
+from .options import Data, Device, Force, KeyFile, given
 from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, hints
 from ..core.progress import one_line
 from ..core.storage import require
@@ -38,6 +38,7 @@ def calibrate(
     noise: Annotated[
         str, Option(help="The smoothing noise: gaussian, which certifies an l2 radius, or uniform, an l1 radius.")
     ] = "gaussian",
+    force: Annotated[bool, Option("--force", help="Replace a calibration that the key already has.")] = False,
 ) -> None:
     "Train benign models on the original DATA, and add their scores to the key. A twins or witness key needs none."
     from certdw.method.calibration import resolves
@@ -45,7 +46,7 @@ def calibrate(
 
     options = given(n_draws=draws, kappa=kappa, alpha=alpha, architecture=architecture, epochs=epochs, noise=noise)
     reading = hints(layout, table, image_column, label_column, split_column)
-    made = api.calibrate(data, key, sigma, models, reading, **options).calibration
+    made = api.calibrate(data, key, sigma, models, reading, force=force, **options).calibration
     print(
         f"sigma = {made.sigma}, tau = {made.tau:.4f}, J = {models}"
         if made
@@ -73,13 +74,14 @@ def train(
     image_column: ImageColumn = None,
     label_column: LabelColumn = None,
     split_column: SplitColumn = None,
+    force: Force = False,
 ) -> None:
     "Train a classifier on DATA, as a thief or an honest user would."
     from certdw.protect import api
 
     reading = hints(layout, table, image_column, label_column, split_column)
     accuracy = api.train(
-        data, out, seed, reading, **given(architecture=architecture, epochs=epochs, crop=crop, flip=flip)
+        data, out, seed, reading, force=force, **given(architecture=architecture, epochs=epochs, crop=crop, flip=flip)
     )
     print(f"{one_line(out)}: test accuracy {accuracy:.1%}")
 
@@ -88,11 +90,12 @@ def demo(
     out: Annotated[Path, Option(help="Where the figure and the reports go.")] = Path("demo"),
     seed: int = 0,
     device: Device = "auto",
+    force: Force = False,
 ) -> None:
     "Run the whole method on the embedded digits."
     from certdw.demo import run_demo
 
-    print(run_demo(out, seed))
+    print(run_demo(out, seed, force))
 
 # %% ../../nbs/internals/cli/running.ipynb #9a5d0e3b
 def grid(
@@ -116,11 +119,12 @@ def grid(
     trained_only: Annotated[
         bool, Option("--trained-only", help="Score only the models whose weights are in the cache, and train no other.")
     ] = False,
+    force: Annotated[bool, Option("--force", help="Replace the tables of another profile in OUT.")] = False,
 ) -> None:
     "Run the experiment notebook for every dataset and sigma of a profile, or run its studies."
     from certdw.experiments.grid import Grid
 
-    work = Grid(profile, out, settings, data, cache, scheduler, workers, trained_only)
+    work = Grid(profile, out, settings, data, cache, scheduler, workers, trained_only, force)
     require(not (dry_run and trained_only), "--dry-run estimates the training, and cannot go with --trained-only")
     if study:
         require(not dry_run, "--dry-run estimates the main tables only, and cannot go with --study")
@@ -133,11 +137,9 @@ def bench(
     quick: Annotated[bool, Option("--quick", help="A fraction of the work, to see that it runs.")] = False,
     out: Annotated[Path | None, Option(help="Also write the measurements to this JSON file.")] = None,
     device: Device = "auto",
+    force: Force = False,
 ) -> None:
     "Measure smoothing and training against plain baselines, on this machine."
     from certdw.bench import run_bench
-    from certdw.protect.api import check_output
 
-    if out:
-        check_output(out)
-    print(run_bench(quick, out))
+    print(run_bench(quick, out, force))

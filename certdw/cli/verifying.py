@@ -13,7 +13,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from .options import Device, KeyFile, given, numbers
+from .options import Device, Force, KeyFile, given, numbers
+from ..core.replacing import check_output
 from ..core.storage import require
 
 # %% ../../nbs/internals/cli/verifying.ipynb #4cc40c12
@@ -69,12 +70,13 @@ def verify(
     datatype: Annotated[
         str | None, Option(help="A server's datatype, such as FP32, UINT8, or BYTES for image files.")
     ] = None,
+    force: Force = False,
 ) -> None:
     "Decide whether SUSPECT was trained on the key's release. A server's bearer token is read from CERTDW_TOKEN."
     from certdw.protect import api
 
     if report:
-        api.check_output(report, key, suspect)
+        check_output(report, "report", force, [key, suspect])
     written = [path.resolve() for path in (report, journal, transcript) if path]
     require(len(set(written)) == len(written), "the report, the journal and the transcript must be different files")
     flags = given(range=numbers("--range", range), mean=numbers("--mean", mean), std=numbers("--std", std))
@@ -95,6 +97,7 @@ def verify(
             timeout,
             retries,
             search=search,
+            force=force,
             **evidence,
             **flags,
         )
@@ -102,4 +105,4 @@ def verify(
 
     print(as_json(result) if json else as_text(result))
     if report:
-        write_report(result, report)
+        write_report(result, report, force)

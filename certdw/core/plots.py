@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .storage import atomic_write
+from .replacing import write_output
 
 # %% ../../nbs/internals/core/plots.ipynb #d8519e15
 PALETTE = sns.color_palette("colorblind")
@@ -43,15 +43,14 @@ def new_axes(xlabel: str, ylabel: str, ax: Axes | None = None) -> Axes:
 def to_png(figure: Figure) -> bytes:
     "Render and close `figure`."
     file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=130, metadata={"Software": None})
+    figure.savefig(file, format="png", dpi=130, metadata={"Software": "certdw figure"})
     plt.close(figure)
     return file.getvalue()
 
 
-def save_figure(figure: Figure, path: str | Path) -> None:
-    "Write `figure` as a PNG file, and close it."
-    with atomic_write(path) as file:
-        file.write(to_png(figure))
+def save_figure(figure: Figure, path: str | Path, force: bool = False) -> None:
+    "Write `figure` as a PNG file, and close it. Without `force`, it replaces only an earlier figure."
+    write_output(path, "figure", to_png(figure), force)
 
 # %% ../../nbs/internals/core/plots.ipynb #7b29df5c
 def show_images(rows: Mapping[str, np.ndarray]) -> Figure:

@@ -7,12 +7,17 @@ __all__ = ['T', 'progress', 'one_line', 'note', 'in_parallel', 'in_turns']
 
 # %% ../../nbs/internals/core/progress.ipynb #7e9c2aa5
 import logging
+import os
 import re
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from multiprocessing import current_process
 from typing import Any, TypeVar
 
+import psutil
 from joblib import Parallel, delayed, parallel_config
 from tqdm import tqdm
 
@@ -38,6 +43,19 @@ def note(message: str) -> None:
     logging.getLogger("certdw").warning("note: %s", one_line(message))
 
 # %% ../../nbs/internals/core/progress.ipynb #30b03f69
+def _end_with(parent: int) -> None:
+    "Make this worker end when the process `parent` does, even if that is killed outright."
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _in_worker(choice: str, function: Callable[..., T], call: tuple) -> T:
     "One call, on the chosen device. Python ends the name of a child process with its number."
     number = re.search(r"\d*$", current_process().name)
@@ -51,6 +69,7 @@ def in_parallel(
     "`function(*call)` for each of `calls`, in order, on all cores or `n_workers`. Threads suit short work."
     if processes:
         backend: dict[str, Any] = {"backend": "loky", "inner_max_num_threads": 1}
+        backend |= {"initializer": _end_with, "initargs": (os.getpid(),)}
         tasks = [delayed(_in_worker)(device_choice(), function, call) for call in calls]
     else:
         backend = {"backend": "threading"}

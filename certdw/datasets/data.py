@@ -20,7 +20,7 @@ from ..core.progress import in_parallel
 from ..core.storage import MAX_ARCHIVE_BYTES, InputError, brief, read_arrays, require
 from .arrays import read_parts
 from .folders import Catalog, Entry, read_catalog, working_shape
-from .images import read_image
+from .images import Span, read_image
 from .listing import NO_HINTS, Hints
 
 # %% ../../nbs/internals/datasets/data.ipynb #00dd1ca0
@@ -113,8 +113,8 @@ def from_arrays(arrays: dict[str, np.ndarray], source: object = "data") -> Datas
     return Dataset(found.take(train), found.labels[train], found.take(test), found.labels[test], found.classes)
 
 # %% ../../nbs/internals/datasets/data.ipynb #8b6b6a13
-def _read_all(paths: list[Path], shape: tuple[int, ...]) -> np.ndarray:
-    return np.stack([read_image(path, shape) for path in paths])
+def _read_all(paths: list[Path], shape: tuple[int, ...], span: Span | None) -> np.ndarray:
+    return np.stack([read_image(path, shape, span) for path in paths])
 
 
 def read_entries(catalog: Catalog, entries: list[Entry], shape: tuple[int, ...]) -> np.ndarray:
@@ -124,10 +124,10 @@ def read_entries(catalog: Catalog, entries: list[Entry], shape: tuple[int, ...])
         size <= MAX_ARCHIVE_BYTES, f"{catalog.root}: {size / 2**30:.1f} GiB of pixels, and the limit in memory is 8 GiB"
     )
     if 0 < len(entries) <= 100:
-        return _read_all([catalog.root / entry.path for entry in entries], shape)
+        return _read_all([catalog.root / entry.path for entry in entries], shape, catalog.span)
     images = np.empty((len(entries), *shape), np.uint8)
     starts = range(0, len(entries), 100)
-    calls = [([catalog.root / entry.path for entry in entries[i : i + 100]], shape) for i in starts]
+    calls = [([catalog.root / entry.path for entry in entries[i : i + 100]], shape, catalog.span) for i in starts]
     for i, chunk in zip(starts, in_parallel(_read_all, calls, "reading images", len(entries) > 5000), strict=True):
         images[i : i + 100] = chunk
     return images

@@ -30,7 +30,8 @@ class Hints:
     """What an owner says of her data, where it can be read in two ways.
 
     `layout` is one of `LAYOUTS`, and `tables` are the only tables to read. A column is given by its heading or by its
-    number from 1. The `split_column` may also be `none`.
+    number from 1. The `split_column` may also be `none`. `include` has patterns such as `docs/*`, for the files or
+    arrays that a release is to have although they are not known to belong to the data set.
     """
 
     layout: str | None = None
@@ -38,6 +39,7 @@ class Hints:
     image_column: str | None = None
     label_column: str | None = None
     split_column: str | None = None
+    include: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         require(self.layout in (None, *LAYOUTS), f"unknown layout {self.layout!r}; use {', '.join(LAYOUTS)}")
@@ -59,9 +61,12 @@ class Ambiguous(InputError):
     "Data that can be read in two ways. The message names both, and the flag that chooses."
 
 # %% ../../nbs/internals/datasets/listing.ipynb #c80e2857
+_OURS = (".certdw-work", ".sheet.png")  # what marking leaves beside a key
+
+
 def is_hidden(name: str) -> bool:
     "Whether a file or folder of this `name` is no part of the data."
-    return name.startswith(".") or name.lower() in ("__macosx", "thumbs.db", "desktop.ini")
+    return name.startswith(".") or name.lower() in ("__macosx", "thumbs.db", "desktop.ini") or name.endswith(_OURS)
 
 
 def is_image(name: str) -> bool:

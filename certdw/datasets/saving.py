@@ -25,12 +25,20 @@ def _opened(file: bytes) -> Any:
     return Image.open(io.BytesIO(file))
 
 
+_WHOLE_NUMBERS = {"I;16S": "<i2", "I;16BS": ">i2", "I;32N": "=u4", "I;32BS": ">i4"}  # Pillow only reads these
+
+
+def _raw(image: Image.Image, layout: Any) -> bytes:
+    kind = _WHOLE_NUMBERS.get(layout[0])
+    return np.asarray(image).astype(kind).tobytes() if kind else image.tobytes("raw", layout)
+
+
 def _overwrite(original: bytes, source: Image.Image, image: Image.Image) -> bytes:
     saved = np.frombuffer(original, np.uint8).copy()
     for codec, box, offset, layout in _opened(original).tile:
         if codec != "raw":
             raise ValueError("compressed")
-        old, new = (np.frombuffer(side.crop(box).tobytes("raw", layout), np.uint8) for side in (source, image))
+        old, new = (np.frombuffer(_raw(side.crop(box), layout), np.uint8) for side in (source, image))
         saved[offset : offset + len(new)] ^= old ^ new
     return saved.tobytes()
 

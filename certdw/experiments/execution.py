@@ -20,7 +20,8 @@ from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
 
 from ..core.devices import DEVICE_VARIABLE, device_choice
-from ..core.storage import InputError, brief, write_text
+from ..core.replacing import check_output, write_output
+from ..core.storage import InputError, brief
 from .profiles import shipped
 
 # %% ../../nbs/internals/experiments/execution.ipynb #79d08d65
@@ -96,8 +97,9 @@ def _tidied(notebook: nbformat.NotebookNode) -> str:
     return nbformat.writes(notebook) + "\n"
 
 
-def execute(name: str, out: Path, parameters: dict[str, Any]) -> None:
-    "Run the experiment notebook `name` through papermill, and write the result to `out`."
+def execute(name: str, out: Path, parameters: dict[str, Any], force: bool = False) -> None:
+    "Run the experiment notebook `name` through papermill into `out`. Only `force` replaces another kind of file."
+    check_output(out, "notebook", force)
     source = shipped("notebooks", "nbs/experiments") / f"{name}.ipynb"
     quiet = {"progress_bar": False, "request_save_on_cell_execute": False, "extra_arguments": ["--log-level=ERROR"]}
     failure = None
@@ -111,6 +113,6 @@ def execute(name: str, out: Path, parameters: dict[str, Any]) -> None:
             failure = error
         finally:
             kernel.hang_up()
-        write_text(out, _tidied(nbformat.read(executed, 4)))
+        write_output(out, "notebook", _tidied(nbformat.read(executed, 4)), force)
     if failure:
         raise InputError(f"{out}: {failure.ename}: {brief(Exception(failure.evalue))}") from failure

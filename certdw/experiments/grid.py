@@ -6,6 +6,8 @@
 __all__ = ['find_data', 'Grid', 'execute', 'study_names']
 
 # %% ../../nbs/internals/experiments/grid.ipynb #35102936
+import json
+import os
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -17,9 +19,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.progress import note, progress
+from ..core.replacing import check_output, write_output
 from ..core.storage import require, write_text
 from ..datasets.data import NAMED, Dataset, load
-from .cache import Cache
+from ..datasets.names import some
+from .cache import Cache, read_rows
 from certdw.experiments.engine import (
     Job,
     Work,
@@ -110,6 +114,9 @@ def _planned(setting: Setting, data: Dataset, planner: Callable[[Setting, str], 
     return data, planner(setting, data_name(data))
 
 
+_OWNERS = "profiles.json"
+
+
 @dataclass(frozen=True)
 class Grid:
     "A profile, and where its inputs and outputs are. The fields are the flags of `certdw grid`."
@@ -122,6 +129,7 @@ class Grid:
     scheduler: str | None = None
     workers: int | None = None
     trained_only: bool = False
+    force: bool = False
 
     @property
     def folder(self) -> Path:
@@ -152,8 +160,36 @@ class Grid:
             for setting, source in zip(settings, sources, strict=True)
         }
 
+    def _owners(self) -> dict[str, str]:
+        "The profile that last wrote each table of the folder, where that is recorded."
+        try:
+            return dict(json.loads((self.folder / _OWNERS).read_bytes())["profiles"])
+        except (OSError, KeyError, TypeError, ValueError):
+            return {}
+
+    def _claim(self, table: Path, work: Mapping[str, Work], keep_datasets: Collection[str] | None) -> None:
+        "Record `table` as this profile's, unless that would drop rows which are not this profile's to drop."
+        check_output(table, "table of scores", self.force)
+        name = Path(os.path.relpath(table, self.folder)).as_posix()
+        owners = self._owners()
+        planned = {row_id for _, jobs in work.values() for job in jobs for row_id in job.row_ids}
+        rows = read_rows(table)[0] if table.is_file() else []
+        rows = [row for row in rows if row["dataset"] in work or keep_datasets and row["dataset"] not in keep_datasets]
+        n_lost = sum(row["id"] not in planned for row in rows)
+        is_own = owners.get(name) == self.profile and not self.trained_only
+        require(
+            self.force or is_own or not n_lost,
+            f"{table}: has {n_lost} rows of another profile, other settings or other data, which this run would drop; "
+            "choose another --out, or give --force",
+        )
+        if owners.get(name) != self.profile:
+            write_text(
+                self.folder / _OWNERS, json.dumps({"version": 1, "profiles": owners | {name: self.profile}}) + "\n"
+            )
+
     def update(self, table: Path, work: Mapping[str, Work], keep_datasets: Collection[str] | None = None) -> None:
         "Bring one of the run's tables up to date. The arguments are those of `engine.update_table`."
+        self._claim(table, work, keep_datasets)
         cache = self.open_cache(table)
         update_table(table, work, cache, keep_datasets, self.scheduler, self.workers, self.trained_only)
 
@@ -179,11 +215,17 @@ class Grid:
         "Write `summary.csv` and `summary-wsr90.csv` from the scores as they are, and return the first."
         scores = as_frame(list(self.open_cache().rows.values()))
         require(len(scores), f"{self.folder}: has no scores yet")
+        others = set(scores.dataset) - {setting.dataset for setting in self.chosen()}
+        require(
+            not others, f"{self.folder}: has scores of {some(sorted(others))}, which the profile {self.profile} lacks"
+        )
         summaries = {}
         for name, rows in {"summary.csv": scores, "summary-wsr90.csv": learnt(scores)}.items():
             parts = [summarise(rows[rows.dataset == s.dataset], s.kappa, s.alpha) for s in self.chosen()]
             summaries[name] = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-            write_text(self.folder / name, summaries[name].to_csv(index=False, lineterminator="\n"))
+            write_output(
+                self.folder / name, "summary", summaries[name].to_csv(index=False, lineterminator="\n"), self.force
+            )
         return summaries["summary.csv"]
 
     def run(self, datasets: list[str] | None = None) -> str:
@@ -198,7 +240,7 @@ class Grid:
         with one_kernel():
             for dataset, sigma in progress(cells, "notebooks"):
                 notebook = self.folder / "notebooks" / f"{dataset}-sigma-{sigma:g}.ipynb"
-                execute("experiment", notebook, {"dataset": dataset, "sigma": sigma} | shared)
+                execute("experiment", notebook, {"dataset": dataset, "sigma": sigma} | shared, self.force)
         return f"{table}\n\nWrote scores.csv, summary.csv, summary-wsr90.csv and notebooks/ in {self.folder}"
 
     def run_studies(self, names: list[str], datasets: list[str] | None = None) -> str:
@@ -220,13 +262,13 @@ class Grid:
             name: str(getattr(self, name) or "")
             for name in ("profile", "out", "settings", "data", "cache", "scheduler")
         }
-        flags = {"workers": self.workers or 0, "trained_only": self.trained_only}
+        flags = {"workers": self.workers or 0, "trained_only": self.trained_only, "force": self.force}
         with one_kernel():
             for name, own in wanted.items():
                 if chosen := [dataset for dataset in own if not datasets or dataset in datasets]:
                     note(f"study {name}")
                     written.append(self.folder / "notebooks" / f"study-{name}.ipynb")
-                    execute(name, written[-1], shared | flags | {"datasets": " ".join(chosen)})
+                    execute(name, written[-1], shared | flags | {"datasets": " ".join(chosen)}, self.force)
         return "\n".join(f"Wrote {path}" for path in written)
 
     def dry_run(self, datasets: list[str] | None = None) -> str:

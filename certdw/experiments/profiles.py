@@ -31,6 +31,7 @@ from pydantic import (
 import certdw
 from ..core.storage import InputError, brief, require
 from ..datasets.data import NAMED
+from .controls import CONTROLS
 from ..method.calibration import threshold_rank
 from ..method.noises import NOISE_KINDS
 from ..method.watermarking import SCHEMES
@@ -95,6 +96,7 @@ class Setting(BaseModel):
     honest_batch_size: Annotated[int, Field(ge=2)] | None = None
     swap_parts: bool = False
     benign_images: Annotated[int, Field(ge=2)] | None = None
+    train_images: Annotated[int, Field(ge=2)] | None = None
 
 # %% ../../nbs/internals/experiments/profiles.ipynb #88409359
 def shipped(name: str, in_checkout: str) -> Path:
@@ -175,7 +177,11 @@ def _setting(dataset: str, values: dict[str, Any], where: str) -> Setting:
         raise InputError(f"{where}: {key} = {values.get(key, '')}: {cause}") from error
     require(setting.copies or setting.copies_augmented == "after", f"{where}: copies_augmented needs copies = NUMBER")
     nets = setting.recipe.architecture, *setting.architectures
-    for words, known in [(nets, [*ARCHITECTURES]), (setting.schemes, [*SCHEMES]), ([setting.noise], [*NOISE_KINDS])]:
+    for words, known in [
+        (nets, [*ARCHITECTURES]),
+        (setting.schemes, [*SCHEMES, *CONTROLS]),
+        ([setting.noise], [*NOISE_KINDS]),
+    ]:
         for word in words:
             require(word in known, f"{where}: unknown name {word!r}; {suggest(word, known)}")
     return setting

@@ -19,6 +19,8 @@ from ..core.randomness import draw, new_secret, stream
 from ..core.storage import fingerprint, require
 from ..datasets.data import Dataset, as_batch, split
 from .cache import Row, seal
+from .controls import CONTROLS, oversampled
+from .definitions import changed_definitions
 from .profiles import Setting
 from .published import WATERMARKS
 from ..method.benign import samples_for
@@ -32,9 +34,9 @@ from certdw.method.smoothing import (
     vote_counts,
     watermark_robustness,
 )
-from ..method.watermarking import Watermark, make_watermark, poison, trigger_size
+from ..method.watermarking import SCHEMES, Watermark, make_watermark, n_carriers, poison, trigger_size
 from ..nets.classifiers import Classifier, from_torch, predict
-from ..nets.models import build
+from ..nets.models import ARCHITECTURES, build
 from ..nets.training import Recipe, train_model, training_path
 from ..protect.marking import Options, make_key
 
@@ -46,7 +48,8 @@ REVISION = 1
 class Model:
     """One model of an experiment. `scheme` is a watermark, `witness`, `benign` or `independent`.
 
-    A benign model trains on the `reserved` test images, or on `n_images` of the training images if that is set."""
+    With `n_images`, it trains on that many of the training images. Without, a benign model trains on the `reserved`
+    test images, and any other on all training images."""
 
     data: str
     scheme: str
@@ -60,12 +63,13 @@ class Model:
     form: Form | None = None
     n_images: int | None = None
 
-    @property
+    @cached_property
     def name(self) -> str:
         unset = [field for field in ("form", "n_images") if getattr(self, field) is None]
-        return fingerprint([REVISION, {field: value for field, value in asdict(self).items() if field not in unset}])[
-            :16
-        ]
+        values = {field: value for field, value in asdict(self).items() if field not in unset}
+        tables: dict[str, Any] = {self.recipe.architecture: ARCHITECTURES, self.scheme: SCHEMES | CONTROLS}
+        changed = changed_definitions({name: table[name] for name, table in tables.items() if name in table})
+        return fingerprint([REVISION, values | ({"definitions": changed} if changed else {})])[:16]
 
     @property
     def secret(self) -> str:
@@ -75,6 +79,9 @@ class Model:
         return split(data.y_test, stream(new_secret(self.seed), "split"), self.reserved)
 
     def watermark(self, data: Dataset) -> Watermark:
+        if self.scheme in CONTROLS:
+            target = draw(self.secret, "target", data.n_classes) if self.target is None else self.target
+            return replace(CONTROLS[self.scheme](data.shape, stream(self.secret, "trigger")), target=target)
         mark = make_watermark(self.scheme, data.shape, data.n_classes, self.secret, self.target, self.budget)
         if self.form is None:
             return mark
@@ -82,31 +89,41 @@ class Model:
         return in_form(mark, form, self.secret, whole_image=self.scheme == "blended-noise")
 
     def witness_key(self, data: Dataset) -> Key:
-        options = Options(seed=draw(self.secret, "key"), bound=False)
+        options = Options("witness", seed=draw(self.secret, "key"), bound=False)
         return make_key(options, data.classes, len(data.x_train), data.y_test, lambda indices: data.x_test[indices])
 
-    def training_set(self, data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    def unmarked_set(self, data: Dataset) -> tuple[np.ndarray, np.ndarray]:
         if self.n_images:
             chosen = split(data.y_train, stream(new_secret(self.seed), "benign images"), self.n_images)[0]
             return data.x_train[chosen], data.y_train[chosen]
         if self.scheme == "benign":
             reserved = self.split(data)[0]
             return data.x_test[reserved], data.y_test[reserved]
+        return data.x_train, data.y_train
+
+    def training_set(self, data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+        images, labels = self.unmarked_set(data)
         if self.scheme == "witness":
             key = self.witness_key(data)
-            return poison(data.x_train, data.y_train, key.marks, key.rate, key.secret)
-        if self.form and self.form.copies:
+            return poison(images, labels, key.marks, key.rate, key.secret)
+        if not self.rate:
+            return images, labels
+        mark = self.watermark(data)
+        copies = self.form.copies if self.form else None
+        if self.scheme == "oversampled":
+            n_extra = copies * (data.n_classes - 1) if copies else n_carriers(self.rate, len(images))
+            return oversampled(images, labels, mark.target, n_extra, self.secret)
+        if self.form and copies:
             before = None if self.form.augmented == "after" else self.recipe
-            return with_copies(data.x_train, data.y_train, self.watermark(data), self.form.copies, self.secret, before)
-        if self.rate:
-            return poison(data.x_train, data.y_train, [self.watermark(data)], self.rate, self.secret)
-        return data.x_train, data.y_train
+            return with_copies(images, labels, mark, copies, self.secret, before)
+        return poison(images, labels, [mark], self.rate, self.secret)
 
     def train(
         self, data: Dataset, after_epoch: Callable[[int, nn.Module], object] = lambda n_done, net: None
     ) -> nn.Module:
         images, labels = self.training_set(data)
-        n_unaugmented = len(images) - len(data.x_train) if self.form and self.form.augmented == "before" else 0
+        n_copies = len(images) - len(self.unmarked_set(data)[0])
+        n_unaugmented = n_copies if self.form and self.form.augmented == "before" else 0
         seed = draw(self.secret, "training")
         return train_model(
             images, labels, data.n_classes, self.recipe, seed, n_unaugmented=n_unaugmented, after_epoch=after_epoch
@@ -326,22 +343,25 @@ def _form(setting: Setting, scheme: str) -> Form | None:
     "The form that the setting gives a scheme, unless that is the usual one."
     levels: Any = setting.noise_levels if scheme == "blended-noise" else setting.patch_levels
     blend = 0.0 if scheme == "badnets" else setting.blend
-    form = Form(setting.copies, setting.copies_augmented, setting.trigger_signs, levels, blend)
-    return form if scheme in WATERMARKS and form != Form() else None
+    form = Form(setting.copies, setting.copies_augmented)
+    if scheme in WATERMARKS:
+        form = replace(form, signs=setting.trigger_signs, levels=levels, blend=blend)
+    return form if scheme in (*WATERMARKS, *CONTROLS) and form != Form() else None
 
 
 def _watermarked(base: Model, setting: Setting, scheme: str, index: int) -> Model:
     if scheme == "hardened":
         return replace(base, scheme=scheme, index=index, rate=setting.hardened_rate)
     budget = setting.noise_budget if scheme == "blended-noise" and not setting.noise_levels else None
-    marked = replace(base, scheme=scheme, index=index, rate=setting.rate, target=setting.target)
+    target = None if scheme == "chessboard" else setting.target  # CBD draws one for each model
+    marked = replace(base, scheme=scheme, index=index, rate=setting.rate, target=target)
     return replace(marked, budget=budget, form=_form(setting, scheme))
 
 
 def plan(setting: Setting, data: str) -> list[PaperJob]:
     "Every job of `setting`, for the data set whose hash is `data`."
     n = setting.watermarked_models
-    base = Model(data, "independent", 0, setting.recipe, setting.seed, setting.reserved)
+    base = Model(data, "independent", 0, setting.recipe, setting.seed, setting.reserved, n_images=setting.train_images)
     honest_recipe = replace(setting.recipe, batch_size=setting.honest_batch_size or setting.recipe.batch_size)
     honest = replace(base, recipe=honest_recipe)
     benign_recipe = replace(honest_recipe, epochs=setting.benign_epochs or setting.recipe.epochs)

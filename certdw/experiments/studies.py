@@ -127,7 +127,10 @@ class Study:
 # %% ../../nbs/internals/experiments/studies.ipynb #3808a438
 def open_study(name: str, given: dict[str, Any], before: set[str]) -> Study:
     "The study that a notebook's parameters ask for. `given` has its variables, and `before` the earlier names."
-    check_parameters(given, before, "profile datasets data out settings cache scheduler workers trained_only")
+    check_parameters(given, before, "profile datasets data out settings cache scheduler workers trained_only force")
     pd.set_option("display.max_rows", 100, "display.max_colwidth", None)
-    flags = {flag: given[flag] or None for flag in ("out", "settings", "data", "cache", "scheduler", "workers")}
-    return Study(name, Grid(given["profile"], **flags, trained_only=bool(given.get("trained_only"))), given["datasets"])
+    flags: dict[str, Any] = {
+        flag: given[flag] or None for flag in ("out", "settings", "data", "cache", "scheduler", "workers")
+    }
+    flags |= {flag: bool(given.get(flag)) for flag in ("trained_only", "force")}
+    return Study(name, Grid(given["profile"], **flags), given["datasets"])

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..core.progress import note
-from ..core.randomness import derive, draw
+from ..core.randomness import derive, draw, new_secret
 from ..core.storage import InputError, brief, fingerprint, load_archive, require, save_archive
 from .calibration import Calibration
 from .gratings import Grating, witness_target
@@ -116,6 +116,7 @@ class Key:
     planned_with: dict[str, Any] = field(default_factory=dict, repr=False)  # what its completion must agree with
     first_draws: dict[str, str] = field(default_factory=dict, repr=False)  # by secret, before any edit; never stored
     twins: Twins | None = None
+    seeded: bool = False  # its secret came from a seed, and can be guessed
 
     def __post_init__(self) -> None:
         if self.bound and not self.planned and self.marks and not self._has_targets_of(self.draws):
@@ -222,7 +223,8 @@ def commitment(key: Key) -> str:
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #dba902c4
 KEY_FORMAT = "certdw key"
-KEY_VERSION = 4
+KEY_VERSION = 5
+_USUAL_SEEDS = range(3000)
 _BINDING = ("planned", "challenge", "release_sha256", "planned_with")
 
 
@@ -237,14 +239,7 @@ def save_key(key: Key, path: str | Path, overwrite: bool = False) -> None:
         header["binding"] = {name: getattr(key, name) for name in _BINDING}
     elif key.first_draws and not key._has_targets_of(key.secret):
         note(f"{path}: the key was edited after its draws, so its targets will count as chosen by hand")
-    version = 2 if key.bound else 1
-    if key.calibration and key.calibration.noise != "gaussian":
-        version = 3
-    elif key.calibration:
-        del header["calibration"]["noise"]
-    if key.twins and key.twins.focus:
-        version = 4
-    save_archive(path, KEY_FORMAT, version, header, arrays, overwrite)
+    save_archive(path, KEY_FORMAT, KEY_VERSION, header | {"seeded": key.seeded}, arrays, overwrite)
 
 
 def _from_contents(header: dict[str, Any], arrays: Arrays) -> Key:
@@ -254,7 +249,8 @@ def _from_contents(header: dict[str, Any], arrays: Arrays) -> Key:
     fields[kind] = PLANS[kind].rebuild(header[kind], arrays)
     if calibration := header["calibration"]:
         fields["calibration"] = Calibration(**calibration | {"pp": tuple(calibration["pp"])})
-    key = Key(classes=tuple(header["classes"]), **fields)
+    seeded = header["seeded"] if "seeded" in header else header["secret"] in map(new_secret, _USUAL_SEEDS)
+    key = Key(classes=tuple(header["classes"]), seeded=bool(seeded), **fields)
     if (binding := header.get("binding")) is None:
         return key
     if binding["planned"]:

@@ -54,7 +54,7 @@ def _unpacked(file: bytes, shape: tuple[int, ...]) -> np.ndarray:
         raise InputError(f"a picture in the key is damaged ({brief(error)})") from error
 
 
-def twins_of(images: np.ndarray, codes: np.ndarray, gain: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def twins_of(images: np.ndarray, codes: np.ndarray, gain: float = 1) -> tuple[np.ndarray, np.ndarray]:
     "The bytes of x + gain·δ and of x − gain·δ, from the images x and the `codes` of their δ."
     change = gain * decoded(codes)
     return to_bytes(images + change), to_bytes(images - change)
@@ -85,6 +85,7 @@ class Twins:
     )  # a row for each model of the unmarked data: its preference in each group
     pushes: np.ndarray = field(repr=False)  # for each pair of tiny images, a change that spoils its label; or empty
     focus: int = 0  # about how many of the hardest pairs carry the weight; 0 to spread it over all of them
+    origin: str = field(default="", repr=False)  # the secret that the changes came from, unless that is the key's
 
     def __post_init__(self) -> None:
         require(isinstance(self.focus, int) and self.focus >= 0, "its focus must be a number of pairs")
@@ -120,8 +121,9 @@ _ARRAYS = [part.name for part in fields(Twins) if part.type is np.ndarray]
 def twins_contents(plan: Twins) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     "The JSON header and the arrays under which a key stores `plan`."
     header = {part.name: getattr(plan, part.name) for part in fields(plan) if part.name not in _ARRAYS}
-    if not plan.focus:  # the header is part of the digest, which must not change for a key of version 2
-        del header["focus"]
+    for name in ("focus", "origin"):  # the header is part of the digest, which must not change for an earlier key
+        if not header[name]:
+            del header[name]
     return header, {name: getattr(plan, name) for name in _ARRAYS}
 
 

@@ -65,6 +65,8 @@ class Result:
     settings: dict[str, Any] = field(default_factory=dict, repr=False, hash=False)
     chosen: str = ""
     warnings: tuple[str, ...] = ()
+    fault: str = ""  # why the answers could not have shown anything, where that makes the verdict inconclusive
+    seeded: bool = False  # whether the key's secret came from a seed
 
     @property
     def norm(self) -> int:
@@ -104,11 +106,12 @@ def near_chance_reason(accuracy: float) -> str:
     )
 
 
-def decide(p_value: float, level: float, aligned: Alignment, n_tried: int = 1) -> dict[str, Any]:
+def decide(p_value: float, level: float, aligned: Alignment, n_tried: int = 1, fault: str = "") -> dict[str, Any]:
     """Turn one test's `p_value` into a verdict at the key's `level`, for a suspect that was asked in `n_tried` ways.
 
-    `aligned` says how it did on clean images. Returns the fields of an `ExactResult` that follow from these:
-    `verdict`, `reason`, `p_value`, `level`, `clean_accuracy` and `mapping`.
+    `aligned` says how it did on clean images, and a `fault` why its other answers could not have shown anything.
+    Returns the fields of an `ExactResult` that follow from these: `verdict`, `reason`, `fault`, `p_value`, `level`,
+    `clean_accuracy` and `mapping`.
     """
     p_value = min(1.0, n_tried * p_value)
     level = min(level, MAX_LEVEL)
@@ -118,7 +121,11 @@ def decide(p_value: float, level: float, aligned: Alignment, n_tried: int = 1) -
     if aligned.at_chance or aligned.near_chance and not shown:
         verdict = INCONCLUSIVE
         reason = f"{reason}, but {near_chance_reason(aligned.accuracy)}"
-    fields = {"verdict": verdict, "reason": reason, "p_value": p_value, "level": level}
+    fault = fault if verdict == NOT_SHOWN else ""
+    if fault:
+        verdict = INCONCLUSIVE
+        reason = f"{reason}, but {fault}"
+    fields = {"verdict": verdict, "reason": reason, "fault": fault, "p_value": p_value, "level": level}
     return fields | {"clean_accuracy": aligned.accuracy, "mapping": aligned.mapping}
 
 # %% ../../nbs/2_method/05_verification.ipynb #46260b56
@@ -226,9 +233,13 @@ def paper_test(
     wr_lower = wr_lower_bound(hits, n_draws, DELTA / n_tried)
     size = trigger_size(clean, triggered, kind.norm)
     radius = kind.radius(wr_lower, tau, sigma)
+    reason = f"the watermark robustness {wr:.3f} is {'' if wr > tau else 'not '}above the threshold τ = {tau:.3f}"
+    refused = wr <= tau and votes[:, -1].sum() > 0.95 * votes.sum()
+    fault = "the suspect gives nearly every noisy query none of the classes" * bool(refused)
     return PaperResult(
-        verdict=TRAINED_ON if wr > tau else NOT_SHOWN,
-        reason=f"the watermark robustness {wr:.3f} is {'' if wr > tau else 'not '}above the threshold τ = {tau:.3f}",
+        verdict=TRAINED_ON if wr > tau else INCONCLUSIVE if fault else NOT_SHOWN,
+        reason=reason + f", but {fault}" * bool(fault),
+        fault=fault,
         certified=radius > size,
         radius=radius,
         queries=len(key.queries) + len(images) * n_draws,

@@ -178,6 +178,13 @@ def _shares(votes: np.ndarray, targets: list[int], total: int) -> tuple[tuple[fl
     return tuple(sorted((tuple(round(float(n / total), 4) for n in row) for row in rows), reverse=True))
 
 # %% ../../nbs/3_beyond/02_witness.ipynb #238a08b9
+def _fault(votes: np.ndarray, n_each: int) -> str:
+    "Why the m×K `votes` on `n_each` images a mark could not have shown anything, if that is so."
+    if votes.sum() < 0.05 * n_each * len(votes):
+        return "the suspect gives nearly every marked query none of the classes"
+    return "the suspect gives nearly every marked query one answer" * bool(votes.sum(0).max() > 0.95 * votes.sum())
+
+
 def witness_test(
     key: Key, suspect: Classifier, certify: bool = True, seed: int | None = None, n_tried: int = 1
 ) -> WitnessResult:
@@ -197,7 +204,9 @@ def witness_test(
         views.append(keyed_votes(*asked, key.draws) if keyed else smoothed_votes(*asked, seed))
 
     targets = [mark.target for mark in plan.marks]  # first read here, when every query has been answered
-    decided = decide(N_VIEWS * min(exact_p_value(votes, targets) for votes in views), plan.level, aligned, n_tried)
+    p_value = N_VIEWS * min(exact_p_value(votes, targets) for votes in views)
+    n_each = len(plan.gains) * len(plan.phases)
+    decided = decide(p_value, plan.level, aligned, n_tried, _fault(views[0], n_each))
     radius = 0.0
     if certify and decided["verdict"] == TRAINED_ON:
         hits = views[-1][np.arange(len(targets)), targets]
@@ -212,6 +221,6 @@ def witness_test(
         n_marks=len(plan.marks),
         n_classes=n_classes,
         smoothed=certify,
-        shares=_shares(views[0], targets, len(plan.gains) * len(plan.phases)),
+        shares=_shares(views[0], targets, n_each),
         **decided,
     )

@@ -14,9 +14,9 @@ from pathlib import Path
 import jinja2
 
 from ..core.progress import one_line
-from ..core.storage import write_text
+from ..core.replacing import write_output
 from ..method.verification import PaperResult, Result
-from .wording import HEADLINES, certificate, evidence, forgery, how_asked, wording_of
+from .wording import HEADLINES, certificate, evidence, forgery, how_asked, warnings_of, wording_of
 
 _all_ = ["HEADLINES", "certificate", "evidence"]
 
@@ -39,7 +39,7 @@ def as_text(result: Result) -> str:
             f"ρ = {result.rho:.3f}, W ≥ {result.wr_lower:.3f}"
         )
         rows["plug-in"] = f"{'' if result.plug_in_certified else 'not '}certified, radius {result.plug_in_radius:.3f}"
-    lines = [*rows.items(), *(("warning", warning) for warning in result.warnings)]
+    lines = [*rows.items(), *(("warning", warning) for warning in warnings_of(result))]
     return "\n".join(f"{name + ':':<13}{one_line(text)}" for name, text in lines if text)
 
 
@@ -65,7 +65,7 @@ _PAGE = """<!doctype html>
 <header class="{{ r.verdict }}"><small>Dataset verification: <code>{{ r.verdict }}</code></small>
 <h1>{{ headline }}</h1><p>{{ r.reason[:1] | upper }}{{ r.reason[1:] }}.</p>
 {% if standing and r.verdict == "trained-on" %}<p><strong>{{ standing }}</strong></p>{% endif %}</header>
-{% for warning in r.warnings %}<p class="warning"><strong>Warning:</strong> {{ warning }}</p>{% endfor %}
+{% for warning in warnings %}<p class="warning"><strong>Warning:</strong> {{ warning }}</p>{% endfor %}
 <h2>What this means</h2>
 <p>{{ explanation }}</p>
 <p><strong>{{ evidence }}</strong>
@@ -118,6 +118,7 @@ def as_html(result: Result) -> str:
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(_PAGE)
     return page.render(
         r=result,
+        warnings=warnings_of(result),
         headline=HEADLINES[result.verdict],
         explanation=wording.explanation(result),
         evidence=evidence(result),
@@ -133,6 +134,6 @@ def as_html(result: Result) -> str:
     )
 
 
-def write_report(result: Result, path: str | Path) -> None:
-    "Write the page to `path`."
-    write_text(path, as_html(result))
+def write_report(result: Result, path: str | Path, force: bool = False) -> None:
+    "Write the page to `path`. Raises `InputError` if that holds a key, or without `force` anything but a report."
+    write_output(path, "report", as_html(result), force)

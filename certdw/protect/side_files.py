@@ -108,12 +108,18 @@ def write_side_files(release: Alterations, tables: dict[str, tuple[Table, list |
     relabelled |= {stem(name) for name in relabelled if not stem(name).isdigit() and len(stem(name)) > 5}
     relabelled |= {f"{posixpath.basename(posixpath.dirname(path))}/{stem(path)}" for path in release.neighbours}
     for path in release.catalog.others:
-        if path not in owned and not is_image(path) and (doubt := _doubt(release.catalog.root / path, relabelled)):
+        if (
+            relabelled
+            and path not in owned
+            and not is_image(path)
+            and (doubt := _doubt(release.catalog.root / path, relabelled))
+        ):
             release.untrue[path] = doubt
     by_reason = defaultdict(list)
     for path, reason in release.untrue.items():
         by_reason[reason].append(path)
     for reason, paths in by_reason.items():
-        note(f"check before you publish, as it may give the marks away ({reason}): {some(paths, 10)}")
-    if not release.catalog.container.unpacked:
+        risk = "may give the marks away" if relabelled else "is true of the originals only"
+        note(f"check before you publish, as it {risk} ({reason}): {some(paths, 10)}")
+    if relabelled and not release.catalog.container.unpacked:
         _check_names(release)

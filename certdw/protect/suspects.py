@@ -215,12 +215,24 @@ def _from_address(url: str, timeout: float, retries: int, input_name: str | None
     try:
         if "/v2/models/" in url.partition("?")[0]:
             server = Server(url, timeout, retries, input_name, datatype)
-            return Suspect(server.name, server.outputs, server.shape, server.dtype, remote=True, encoded=server.encoded)
+            return Suspect(
+                server.name,
+                server.outputs,
+                server.shape,
+                server.dtype,
+                remote=True,
+                encoded=server.encoded,
+                address=url,
+            )
         endpoint = Endpoint(url, timeout, retries, input_name)
     except ValueError as error:
-        raise error if isinstance(error, InputError) else InputError(f"not an address: {brief(error)}") from None
+        raise (
+            error if isinstance(error, InputError) else InputError("the suspect's address is not a valid URL")
+        ) from None
     require(datatype is None, f"{endpoint.name}: --datatype is for addresses like http://HOST/v2/models/NAME")
-    return Suspect(endpoint.name, endpoint.outputs, (1, None, None, None), "uint8", remote=True, encoded=True)
+    return Suspect(
+        endpoint.name, endpoint.outputs, (1, None, None, None), "uint8", remote=True, encoded=True, address=url
+    )
 
 
 def open_suspect(

@@ -4,26 +4,25 @@
 
 # %% auto #0
 __all__ = ['TRANSCRIPT_FORMAT', 'TRANSCRIPT_VERSION', 'MAX_TRANSCRIPT_BYTES', 'query_hashes', 'Exchange', 'answered', 'Recorder',
-           'Replay', 'Choices', 'Questioning', 'Transcript', 'check_transcript_place', 'save_transcript',
-           'load_transcript']
+           'Replay', 'Choices', 'Questioning', 'Transcript', 'save_transcript', 'load_transcript']
 
 # %% ../../nbs/internals/protect/transcripts.ipynb #03a6f2d8
 import base64
 import hashlib
 import json
-import os
 import platform
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
-from ..core.storage import InputError, atomic_write, brief, fingerprint, require
-from ..nets.classifiers import Classifier, as_answers
+from ..core.replacing import write_output
+from ..core.storage import InputError, brief, fingerprint, require
+from ..nets.classifiers import MAX_NAME_LENGTH, MAX_NAMES, Classifier, as_answers
 
 # %% ../../nbs/internals/protect/transcripts.ipynb #37943974
 def query_hashes(batch: np.ndarray) -> list[str]:
@@ -35,11 +34,14 @@ class _Strict(BaseModel):
     model_config = ConfigDict(strict=True, frozen=True)
 
 
+_Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH)]
+
+
 class Exchange(_Strict):
     "One batch of queries, with either their `labels` or their rows of `scores`, in base 64."
 
     queries: list[str] = Field(min_length=1)
-    labels: list[int] | list[str] | None = None
+    labels: list[Annotated[int, Field(ge=-(2**63), lt=2**63)]] | list[_Name] | None = None
     scores: str | None = None
     dtype: Literal["<f4", "<f8"] | None = None
 
@@ -101,7 +103,7 @@ class Replay:
 
 # %% ../../nbs/internals/protect/transcripts.ipynb #cb83f2e2
 TRANSCRIPT_FORMAT = "certdw transcript"
-TRANSCRIPT_VERSION = 1
+TRANSCRIPT_VERSION = 2
 MAX_TRANSCRIPT_BYTES = 2 * 2**30
 
 
@@ -112,6 +114,7 @@ class Choices(_Strict):
     n_draws: int | None = Field(ge=1, le=2**31)
     seed: int | None = Field(ge=0, lt=2**63)
     labels_only: bool
+    revision: Literal[1, 2] = 1  # of the test; a transcript of version 1 names none
 
 
 class Questioning(_Strict):
@@ -122,6 +125,15 @@ class Questioning(_Strict):
     warnings: list[str]
     doubt: str
     exchanges: list[Exchange]
+
+    @field_validator("settings")
+    @classmethod
+    def _is_of_a_usable_size(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        require(len(settings) <= 100, "there are more than 100 settings")
+        for name, value in settings.items():
+            many = isinstance(value, list | dict | str) and len(value) > MAX_NAMES
+            require(not many, f"{name!s:.40} has more than {MAX_NAMES:,} parts")
+        return settings
 
 
 def _versions() -> dict[str, str]:
@@ -137,21 +149,13 @@ class Transcript(_Strict):
     result: dict[str, Any]
     asking: Choices
     n_earlier: int = Field(ge=0)
-    candidates: list[Questioning] = Field(min_length=1)
+    candidates: list[Questioning] = Field(min_length=1, max_length=1000)
 
 # %% ../../nbs/internals/protect/transcripts.ipynb #22470ed7
-def check_transcript_place(path: str | Path) -> None:
-    "Raise an `InputError` unless a new transcript can be written to `path`."
-    require(not os.path.lexists(path), f"{path}: already exists, and a transcript overwrites nothing")
-    folder = next(parent for parent in Path(path).absolute().parents if parent.exists())
-    require(folder.is_dir() and os.access(folder, os.W_OK), f"{path}: cannot be written")
-
-
-def save_transcript(transcript: Transcript, path: str | Path) -> None:
-    "Write `transcript` to a new private file at `path`. Raises an `InputError` if the name is taken."
+def save_transcript(transcript: Transcript, path: str | Path, force: bool = False) -> None:
+    "Write `transcript` to a private file. Raises `InputError` as `replacing.check_output` does."
     content = {"format": TRANSCRIPT_FORMAT, "version": TRANSCRIPT_VERSION} | transcript.model_dump()
-    with atomic_write(path, private=True, overwrite=False) as file:
-        file.write(json.dumps(content | {"checksum": fingerprint(content)}).encode())
+    write_output(path, "transcript", json.dumps(content | {"checksum": fingerprint(content)}), force, private=True)
 
 
 def _refuse_constant(name: str) -> None:

@@ -42,6 +42,7 @@ class Changes(Mapping[int, np.ndarray]):
     files: list[Path]
     signs: np.ndarray
     batch: int  # images in a file
+    gains: dict[int, float] | None = None  # those that are not 1, by image, once the saving has been tried
 
     def code(self, place: int) -> np.ndarray:
         "The code of δ for the image at that place in `images`."
@@ -54,7 +55,7 @@ class Changes(Mapping[int, np.ndarray]):
 
     def save(self, path: Path, name: str) -> None:
         "Keep the list of files at `path`, under a `name`."
-        index = {"version": WORK_VERSION, "name": name, "batch": self.batch}
+        index = {"version": WORK_VERSION, "name": name, "batch": self.batch, "gains": self.gains}
         write_text(path, json.dumps(index | {"files": [file.name for file in self.files]}))
 
     @classmethod
@@ -64,10 +65,11 @@ class Changes(Mapping[int, np.ndarray]):
             index = json.loads(path.read_bytes())
             files = [path.with_name(file) for file in index["files"]]
             batch = int(index["batch"])
+            gains = index.get("gains") and {int(image): float(gain) for image, gain in index["gains"].items()}
             whole = (index["version"], index["name"]) == (WORK_VERSION, name) and all(map(is_whole, files))
-        except (OSError, KeyError, TypeError, ValueError):
+        except (OSError, AttributeError, KeyError, TypeError, ValueError):
             return None
-        return cls(images, files, np.ones(len(images), np.int8), batch) if whole else None
+        return cls(images, files, np.ones(len(images), np.int8), batch, gains) if whole else None
 
     def __getitem__(self, image: int) -> np.ndarray:
         place = int(np.searchsorted(self.images, image))

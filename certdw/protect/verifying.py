@@ -11,10 +11,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
 
 import numpy as np
 
 from ..core.progress import note
+from ..core.replacing import check_output
 from ..core.storage import InputError, brief, require
 from ..method import keys
 from ..method.keys import Key, load_key
@@ -31,11 +33,18 @@ Where = str | Path
 _FIRST_FLAGS = {"range": None, "mean": (0.0,), "std": (1.0,), "layout": None, "size": None, "channels": None}
 
 
-def _identity(suspect: "Suspect", key: Key, flags: Mapping[str, Any]) -> str:
-    first = ", ".join(f"{name}={flags.get(name, default)!r}" for name, default in _FIRST_FLAGS.items())
-    later = sorted((name, value) for name, value in flags.items() if name not in (*_FIRST_FLAGS, "batch_size"))
-    text = f"[{suspect.name!r}, {suspect.sha256!r}, Preprocessing({first}, batch_size=None), {keys.commitment(key)!r}]"
+def _identity(name: str, suspect: "Suspect", key: Key, flags: Mapping[str, Any]) -> str:
+    first = ", ".join(f"{flag}={flags.get(flag, default)!r}" for flag, default in _FIRST_FLAGS.items())
+    later = sorted((flag, value) for flag, value in flags.items() if flag not in (*_FIRST_FLAGS, "batch_size"))
+    text = f"[{name!r}, {suspect.sha256!r}, Preprocessing({first}, batch_size=None), {keys.commitment(key)!r}]"
     return text + (repr(later) if later else "")
+
+
+def _identities(suspect: "Suspect", key: Key, flags: Mapping[str, Any]) -> list[str]:
+    "The text that names this run, and the one by which version 0.1 named it."
+    parts = urlsplit(suspect.address)
+    former = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}" if suspect.address else suspect.name
+    return [_identity(name, suspect, key, flags) for name in (former + f"?{parts.query}" * bool(parts.query), former)]
 
 # %% ../../nbs/internals/protect/verifying.ipynb #1bfbc429
 def _affordable(key: Key, asking: "Asking", budget: int | None, n_earlier: int = 0, n_ways: int = 1) -> "Asking":
@@ -78,6 +87,7 @@ def verify(
     order: str | None = None,
     crop: float | None = None,
     interpolation: str | None = None,
+    force: bool = False,
     **preprocessing: Any,
 ) -> "Result":
     """Decide whether `suspect` was trained on the release of `key`.
@@ -107,6 +117,7 @@ def verify(
         order: the channel order, `rgb` or `bgr`.
         crop: the central share of each side that is kept, such as 0.875.
         interpolation: the filter for resizing, such as `bilinear` or `bicubic`.
+        force: lets the transcript replace any file but a key.
         preprocessing: every setting is named above, so another name is an error.
 
     Returns:
@@ -119,13 +130,15 @@ def verify(
     where = "the key" if isinstance(key, Key) else key
     require(seed is None or 0 <= seed < 2**63, f"the seed must be 0 or more and below 2**63, not {seed}")
     require(0 < timeout < np.inf and retries >= 0, "the timeout must be above 0, and the retries 0 or more")
-    from certdw.protect.candidates import as_begun, find_candidates
-    from certdw.protect.journal import Interview, Journal
+    from certdw.protect.candidates import N_WATCHING, as_begun, find_candidates
+    from certdw.protect.journal import Interview, Journal, Stale
     from certdw.protect.judging import Asking, check_key, judge, n_queries
     from certdw.protect.suspects import Preprocessing, open_suspect
 
     asking = Asking(certify, n_draws, seed, labels_only)
-    check_key(loaded, where, asking, commitment, transcript)
+    check_key(loaded, where, asking, commitment, transcript, force)
+    if transcript and isinstance(suspect, str | Path):
+        check_output(transcript, "transcript", force, [suspect])
     preprocessing |= {"range": range, "mean": mean, "std": std, "layout": layout, "size": size}
     preprocessing |= {"channels": channels, "batch_size": batch_size, "order": order, "crop": crop}
     preprocessing |= {"interpolation": interpolation}
@@ -136,7 +149,7 @@ def verify(
     floats = loaded.channel == "clipped" or opened.dtype.startswith("float")
     require(floats, f"{opened.name}: takes {opened.dtype}, but the key's channel is unclipped")
 
-    identity = _identity(opened, loaded, flags | reached | ({"output": output} if output else {}))
+    identity, former = _identities(opened, loaded, flags | reached | ({"output": output} if output else {}))
     if journal is None and opened.remote and not isinstance(key, Key):
         journal = f"{key}.{hashlib.sha256(identity.encode()).hexdigest()[:12]}.journal"
     clash = journal and transcript and Path(journal).resolve() == Path(transcript).resolve()
@@ -147,25 +160,34 @@ def verify(
         f"the test needs {needed} queries, and the budget is {budget}",
     )
 
-    interview = Interview(opened, budget, Journal(journal, identity) if journal else None)
-    interview.n_needed = needed
-    finished = False
-    try:
+    interview = Interview(opened, budget, Journal(journal, identity, former) if journal else None)
+
+    def attempt() -> "Result":
+        interview.n_asked = 0
+        interview.n_needed = needed
         if interview.journal and interview.journal.version == 1:
-            candidates = [as_begun(interview, loaded, flags)]
-            n_earlier = 0
+            candidates, n_earlier, review = as_begun(interview, loaded, flags)
         else:
-            candidates, n_earlier = find_candidates(interview, loaded, flags, output, search, needed)
+            candidates, n_earlier, review = find_candidates(interview, loaded, flags, output, search, needed)
         candidates = [replace(candidate, settings=candidate.settings | reached) for candidate in candidates]
-        asking = _affordable(loaded, asking, budget, n_earlier, len(candidates))
-        interview.n_needed = n_earlier + len(candidates) * n_queries(loaded, asking)
+        chosen = _affordable(loaded, asking, budget, n_earlier + N_WATCHING, len(candidates))
+        interview.n_needed = n_earlier + len(candidates) * n_queries(loaded, chosen)
         if interview.journal and seed is None:
-            asking = replace(asking, seed=interview.journal.seed)
-        result = judge(loaded, candidates, asking, opened.name, opened.sha256, transcript, n_earlier)
-        finished = True
+            chosen = replace(chosen, seed=interview.journal.seed)
+        return judge(loaded, candidates, chosen, opened.name, opened.sha256, transcript, n_earlier, review, force)
+
+    result = None
+    try:
+        try:
+            result = attempt()
+        except Stale:
+            assert interview.journal
+            note(f"{opened.name}: no longer gives the answers that {journal} has kept, so it is asked afresh")
+            interview.journal.forget_earlier_runs()
+            result = attempt()
     finally:
         if interview.journal:
-            interview.journal.close(finished)
+            interview.journal.close(finished=result is not None)
     return result
 
 # %% ../../nbs/internals/protect/verifying.ipynb #a6c4c4a9
@@ -184,7 +206,7 @@ def reopen(suspect: Any, key: Key, settings: dict[str, Any]) -> "Classifier":
     try:
         given = built(Preprocessing)
         reading = built(Reading)
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         raise InputError(f"the settings are not those of a way to ask a suspect ({brief(error)})") from error
     opened = open_suspect(suspect, input_name=settings.get("input_name"), datatype=settings.get("datatype"))
     return as_classifier(opened, given, settings.get("scores", True), reading)

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['HEADLINES', 'NOT_COVERED', 'WORDINGS', 'IF_HONEST', 'EVEN_IF_NOT', 'IF_CHALLENGED', 'Wording', 'probability_in_words',
-           'radius_in_words', 'wording_of', 'evidence', 'certificate', 'how_asked', 'forgery']
+           'radius_in_words', 'wording_of', 'evidence', 'certificate', 'warnings_of', 'how_asked', 'forgery']
 
 # %% ../../nbs/internals/protect/wording.ipynb #0ea7d695
 import math
@@ -208,6 +208,12 @@ def certificate(result: Result) -> str:
     return wording_of(result).certificate(result)
 
 
+def warnings_of(result: Result) -> tuple[str, ...]:
+    "Take a result, and return all that its reader must be warned of."
+    guessable = "the key was made from a seed, so anyone who guesses the seed can remove its marks or plant them"
+    return (guessable,) * result.seeded + result.warnings
+
+
 def how_asked(result: Result) -> str:
     "Take a result, and return what the test read of the suspect, with which settings, and how those were chosen."
     given = {name: value for name, value in result.settings.items() if value not in (None, [], ())}
@@ -234,6 +240,8 @@ def forgery(result: Result) -> tuple[str, str]:
         return standing, "The key is not bound: its owner could have edited it, or chosen the noise, to suit a model."
     if not standing:
         return "", ""
+    if result.seeded:
+        return standing, "The key was made from a seed, so its draws were never secret."
     if result.bound is None:
         return standing, "The test was called directly, so the result does not say how its key was made."
     if not isinstance(result, ExactResult):
