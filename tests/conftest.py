@@ -2,10 +2,11 @@ import os
 from pathlib import Path
 
 import pytest
-from toys import toy_data
+from toys import save_npz, speckled, toy_data
 
 from certdw import cli
-from certdw.method.keys import save_key
+from certdw.method.keys import load_key, save_key
+from certdw.protect import api
 from certdw.protect.marking import Options, mark_dataset
 
 pytest_plugins = ["harness"]
@@ -49,3 +50,24 @@ def real_data():
     if not os.environ.get("CERTDW_TEST_DATA"):
         pytest.skip("set CERTDW_TEST_DATA to a folder with imagenette/ and gtsrb-layouts/")
     return Path(os.environ["CERTDW_TEST_DATA"])
+
+
+@pytest.fixture(scope="module")
+def brief_guides():
+    """Any guide will do for a thief who remembers pixels."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("certdw.nets.guides.MOST_EPOCHS", 1)
+        yield
+
+
+@pytest.fixture(scope="module")
+def marked(tmp_path_factory, brief_guides):
+    """A folder with speckled images, their twins release and its key."""
+    folder = tmp_path_factory.mktemp("twins")
+    api.mark(save_npz(folder / "data.npz", speckled()), folder / "release.npz", folder / "key", rehearsal=False, seed=1)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def twins_key(marked):
+    return load_key(marked / "key")

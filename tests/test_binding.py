@@ -63,7 +63,7 @@ def test_targets_that_are_written_into_the_file_are_ignored(key, key_file):
     for mark in header["witness"]["marks"]:
         mark["target"] = 3
     np.savez("edited.npz", **arrays | {"certdw_header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    assert header["version"] == 2 and load_key("edited.npz").marks == key.marks
+    assert load_key("edited.npz").marks == key.marks
 
 
 def test_a_key_edited_in_memory_still_works_but_is_not_bound(key, caplog):
@@ -81,7 +81,7 @@ def test_the_keys_of_version_1_can_still_be_made():
     made = [mark_dataset(toy_data(), Options(scheme, seed=0, bound=False))[0] for scheme in ("witness", "hardened")]
     assert [commitment(key)[:16] for key in made] == ["ec93b40eb247dd2a", "eba2468c49a2129f"]
     save_key(made[0], "k")
-    assert json.loads(read_arrays("k")["certdw_header"].tobytes())["version"] == 1
+    assert "binding" not in json.loads(read_arrays("k")["certdw_header"].tobytes())
 
 
 def test_the_digest_is_computed_once(key_file, monkeypatch):
@@ -167,7 +167,7 @@ def test_a_plan_and_its_challenge(certdw, scheme):
     assert planned.digest in printed and not os.path.exists("release.npz")
     with pytest.raises(InputError, match="only planned"):
         api.verify(function(), "k")
-    printed = certdw(*MARK, "--challenge", "round 7: é\n猫")
+    printed = certdw(*MARK[:-2], "--challenge", "round 7: é\n猫")
     key = load_key("k")
     assert (key.bound, key.digest, key.challenge, key.rate) == (True, planned.digest, "round 7: é\n猫", 0.1)
     assert commitment(key) in printed and os.stat("k").st_mode & 0o777 == 0o600

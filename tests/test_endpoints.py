@@ -53,7 +53,8 @@ def test_a_thief_is_caught_over_two_runs_and_paid_for_once(certdw, key_file, ser
     command = ["verify", f"{server.root}/predict", "--key", key_file, "--json", "--budget", 600]
     assert "carries on" in certdw(*command, status=2)
     result = json.loads(certdw(*command))
-    assert (result["verdict"], result["clean_accuracy"], result["queries"]) == ("trained-on", 1, server.billed)
+    assert (result["verdict"], result["clean_accuracy"]) == ("trained-on", 1)
+    assert 16 < server.billed - result["queries"] <= 16 + 600 // 8  # asked again, to confirm the journal
     assert result["settings"]["output"] == "predictions" and not result["warnings"]
 
 

@@ -8,6 +8,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -15,7 +16,7 @@ import pandas as pd
 import pytest
 from clusters import cluster_here
 from distributed import Client
-from toys import CERTDW, save_npz, toy_data
+from toys import CERTDW, files_in, save_npz, toy_data
 
 from certdw.analysis.figures import redraw
 from certdw.core.devices import use_device
@@ -28,6 +29,8 @@ from certdw.experiments.grid import Grid, execute
 from certdw.experiments.profiles import load_profile, shipped
 from certdw.experiments.scoring import PaperJob, plan
 from certdw.experiments.summary import read_scores
+from certdw.method.watermarking import SCHEMES
+from certdw.nets.models import ARCHITECTURES, strided
 
 DASK = str(Path(CERTDW).with_name("dask"))
 TINY = """[tiny]
@@ -257,7 +260,7 @@ def test_a_shared_kernel_forgets_the_notebook_before_and_follows_the_device(monk
         metadata = {"kernelspec": {"name": "python3", "language": "python", "display_name": "python3"}}
         nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=metadata), f"{name}.ipynb")
     monkeypatch.setattr("certdw.experiments.execution.shipped", lambda *_: Path.cwd())
-    execute("first", Path("out.ipynb"), {})
+    execute("first", Path("first-out.ipynb"), {})
     with use_device("cpu"):
         execute("second", Path("out.ipynb"), {})
     assert nbformat.read("out.ipynb", 4).cells[0].outputs[0].text == f"cpu {os.getcwd()}\n"
@@ -304,3 +307,37 @@ def test_a_wrong_setting_is_an_error(certdw, change, message):
 def test_settings_are_read_however_they_were_saved(encoding):
     Path("settings.ini").write_bytes((TINY + "crop = 1  # für Vögel\n").replace("\n", "\r\n").encode(encoding))
     assert load_profile("tiny")["toy"].recipe.crop == 1
+
+
+@pytest.mark.parametrize("trained_only", [False, True])
+@pytest.mark.parametrize("recorded", [False, True])
+def test_another_profiles_folder_is_left_as_it_is(done, scheduler, trained_only, recorded):
+    shutil.copytree(done / "run", "run", ignore=None if recorded else shutil.ignore_patterns("profiles.json"))
+    Path("settings.ini").write_text(TINY + "[other]\nbased_on = tiny\nbenign_models = 5\n")
+    shutil.copy(done / "toy.npz", ".")
+    Grid("tiny", "run").write_summary()
+    before = files_in("run")
+    with pytest.raises(InputError, match="scores.csv: has 1 rows of another profile.*--force"):
+        Grid("other", "run", scheduler=scheduler, trained_only=trained_only).run()
+    with pytest.raises(InputError, match="has scores of toy"):
+        Grid("smoke", "run").write_summary()
+    assert files_in("run") == before
+    Grid("other", "run", scheduler=scheduler, force=True).score_all()
+    assert len(read_scores("run/scores.csv")) == N_MODELS - 1
+
+
+def test_a_net_or_a_watermark_that_is_changed_under_its_old_name_gets_new_scores(monkeypatch):
+    def row_ids():
+        return {row_id for job in plan(load_profile("smoke")["mnist5k"], "data") for row_id in job.row_ids}
+
+    def own_net(width):
+        return lambda shape, n_classes: strided(shape, n_classes, width=width)
+
+    shipped_rows = row_ids()
+    monkeypatch.setitem(SCHEMES, "hardened", partial(SCHEMES["hardened"], budget=0.4))
+    assert len(row_ids() - shipped_rows) == 2 * (2 + 2)  # its thieves, and the honest models that it probes
+    found = []
+    for width in (8, 16, 8):
+        monkeypatch.setitem(ARCHITECTURES, "strided", own_net(width))
+        found.append(row_ids())
+    assert found[0] == found[2] and not found[0] & found[1] and not found[0] & shipped_rows

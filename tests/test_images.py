@@ -36,7 +36,7 @@ def test_each_kind_of_file_is_read_and_marked_in_its_own_kind(name, mode):
     in_mode(mode).save(name)
     expected = (PHOTO.convert("L") if mode[0] in "LI" else PHOTO).convert("RGB").resize((64, 64), Image.BILINEAR)
     assert np.abs(read_image(Path(name), SHAPE) - np.asarray(expected, float)).mean() < 3
-    assert survey(Path(name)) == (280, 300, mode[0] not in "LI", True, "")
+    assert survey(Path(name))[:5] == (280, 300, mode[0] not in "LI", True, "")
 
     marked, kept = mark_file(Path(name).read_bytes(), STRIPES, SHAPE, seed=0)
     before, after = Image.open(name), Image.open(io.BytesIO(marked))
@@ -73,7 +73,7 @@ def test_files_that_cannot_be_written_back_are_read_but_never_marked():
     PHOTO.convert("1").save("one-bit.png")
     Path("deep.ppm").write_bytes(b"P6 2 2 65535 " + b"\x80\x00" * 12)
     for name in ("moving.gif", "one-bit.png", "deep.ppm"):
-        assert survey(Path(name))[3:] == (False, "")
+        assert survey(Path(name))[3:5] == (False, "")
 
 
 @pytest.mark.parametrize("side", [8001, 100_000])

@@ -231,7 +231,8 @@ def test_a_layout_is_read_and_its_release_has_the_same_form(layout):
     assert len(marked) == written.changed == expected[1] // 4 and not any(before[n][3] for n in marked)
     assert sum(label != k for label, k, *_ in after.values()) == written.relabelled > 0
     assert all(label in (1, 2) if n in marked else label == k for n, (label, k, *_) in after.items())
-    assert out.is_file() or len(files_in(out)) == len(files)
+    assert out.is_file() or files_in(out).keys().isdisjoint(["docs/a.png"])
+    assert out.is_file() or len(files_in(out)) == len(files.keys() - {"docs/a.png"})
     assert out.is_dir() or out.read_bytes()[:2] == Path("data", path).read_bytes()[:2]
 
 
@@ -249,7 +250,9 @@ def test_changes_that_keep_the_labels(layout):
     assert np.array_equal(release.labels, source.labels) and (written.changed, written.relabelled) == (len(chosen), 0)
     assert [i for i, (_, _, marked, _) in enumerate(contents(release).values()) if marked] == chosen.tolist()
     assert np.array_equal(release.read(chosen[:1])[0], source.before_and_after(chosen[0], change)[1])
-    assert written.psnr == pytest.approx(dict.fromkeys(chosen.tolist(), 24.6), abs=0.1)
+    assert {i: saved.psnr for i, saved in written.saved.items()} == pytest.approx(
+        dict.fromkeys(chosen.tolist(), 24.6), abs=0.1
+    )
     assert len(load(out).y_train) == (~release.test).sum()
 
 

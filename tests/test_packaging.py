@@ -123,7 +123,7 @@ sys.modules.update(dict.fromkeys({missing}))
 import certdw.cli, certdw.demo
 for command in [
     "mark mnist5k --out marked.npz --key owner.key --seed 0 --scheme witness",
-    "mark {save_npz("toy.npz", toy_data(200))} --out twins.npz --key twins.key --scheme twins",
+    "mark {save_npz("toy.npz", toy_data(200))} --out twins.npz --key twins.key --no-rehearsal",
     "train marked.npz --out model.onnx --epochs 1",
     "verify model.onnx --key owner.key --report report.html --no-certificate",
 ]:

@@ -25,7 +25,7 @@ def test_both_gtsrb_layouts(certdw, real_data, layout):
 
 
 def test_photographs_that_the_thief_shrinks(certdw, real_data):
-    certdw("mark", real_data / "imagenette", "--out", "release", "--key", "k", "--seed", 0)
+    certdw("mark", real_data / "imagenette", "--out", "release", "--key", "k", "--seed", 0, "--scheme", "witness")
     data = load("release")
     small = {
         name: getattr(data, name).reshape(-1, 32, 7, 32, 7, 3).mean((2, 4)).astype(np.uint8)

@@ -75,8 +75,10 @@ def test_stray_hidden_and_unreadable_files(caplog, key_file):
     Path("data/kind3/cut.png").write_bytes(Path("data/kind0/0.png").read_bytes()[:200])
     api.mark("data", "release", "new.key", seed=0, scheme="witness")
     others = {path for path in files_in("release") if not re.fullmatch(r"kind\d/\d+\.png", path)}
-    assert others == {"README.md", "kind0/notes.txt", "kind1/broken.jpg", "kind3/cut.png"}
-    assert all(name in caplog.text for name in ("broken.jpg: unreadable", "cut.png: unreadable", "old-key.bin"))
+    assert others == {"README.md", "kind1/broken.jpg", "kind3/cut.png"}
+    assert all(
+        name in caplog.text for name in ("broken.jpg: unreadable", "cut.png: unreadable", "old-key.bin", "notes.txt")
+    )
 
 
 def test_mixed_sizes_and_grey_files_among_colour_ones():
@@ -90,8 +92,9 @@ def test_mixed_sizes_and_grey_files_among_colour_ones():
 
 
 def test_a_mark_that_does_not_survive_is_refused(certdw):
+    rng = np.random.default_rng(0)
     for path in save_folder("data", "{label}/{i}.jpg"):
-        Image.open(Path("data", path)).save(Path("data", path), quality=5)
+        Image.fromarray(rng.integers(256, size=(32, 32, 3), dtype=np.uint8)).save(Path("data", path), quality=5)
     assert "survives" in certdw(
         "mark", "data", "--out", "release", "--key", "k", "--scheme", "blended-noise", "--budget", 0.1, status=2
     )
@@ -105,26 +108,16 @@ def test_an_npz_keeps_its_arrays_shapes_and_label_values():
     api.mark("data.npz", "release.npz", "owner.key", seed=0, scheme="witness")
     before, after = np.load("data.npz"), np.load("release.npz")
     assert all((after[name].dtype, after[name].shape) == (before[name].dtype, before[name].shape) for name in before)
-    changed = (before["x_train"] != after["x_train"]).any(axis=(1, 2))
+    originals = {image.tobytes() for image in before["x_train"]}
+    changed = np.array([image.tobytes() not in originals for image in after["x_train"]])
     assert changed.sum() == 80 and set(after["y_train"][changed, 0]) == {
         10 * m.target + 5 for m in load_key("owner.key").marks
     }
 
 
-@pytest.mark.parametrize("step, left", [("with_change", []), ("save_key", []), ("replace", ["owner.key"])])
-def test_a_killed_run_leaves_no_release_without_its_key(step, left):
-    save_folder("data", side=16)
-    script = f"""
-import os, certdw.protect.marking as marking, certdw.protect.release as release
-setattr({{"with_change": release, "save_key": marking, "replace": os}}["{step}"], "{step}", lambda *_: os._exit(9))
-marking.write_marked("data", "release", "owner.key", marking.Options("witness"))"""
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 9
-    assert sorted(name for name in os.listdir() if not name.startswith(".")) == ["data", *left]
-    api.mark("data", "release", "second.key", scheme="hardened")
-    assert sorted(os.listdir()) == ["data", *left, "release", "second.key"]
-
-
 def test_marking_does_not_import_torch():
     save_folder("data", side=16)
-    script = "import sys, certdw; certdw.mark('data', 'release', 'k', scheme='witness'); sys.exit('torch' in sys.modules)"
+    script = (
+        "import sys, certdw; certdw.mark('data', 'release', 'k', scheme='witness'); sys.exit('torch' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -19,8 +19,8 @@ from certdw.datasets.images import read_image, with_change
 from certdw.datasets.lossy import avif_quantiser, encoded, heic_quantiser, webp_quantisers
 from certdw.datasets.saving import trace
 from certdw.protect import api
-from certdw.protect.release import psnr
 from certdw.protect.sources import open_source
+from certdw.protect.survival import psnr
 
 register_heif_opener()
 PHOTOS = [Image.open(get_sample_data("grace_hopper.jpg")), *map(Image.fromarray, load_sample_images().images)]

@@ -14,6 +14,7 @@ from certdw.core.storage import InputError
 from certdw.datasets.data import as_batch
 from certdw.method.alignment import align
 from certdw.protect import api
+from certdw.protect.candidates import N_WATCHING
 from certdw.protect.declared import from_processor
 from certdw.protect.marking import Options, mark_dataset
 from certdw.protect.search import SCALINGS
@@ -85,7 +86,8 @@ def test_the_search_sees_only_clean_images_and_is_counted(key):
     sent = np.concatenate(sent)
     clean = {image.tobytes() for order in (1, -1) for image in as_batch(key.queries[..., ::order])}
     is_clean = [image.tobytes() in clean for image in sent]
-    assert len(sent) == result.queries and is_clean == sorted(is_clean, reverse=True) and sum(is_clean) > 80
+    n_searched = is_clean.index(False)
+    assert len(sent) == result.queries and n_searched > 80 and sum(is_clean[n_searched:]) <= N_WATCHING
 
 
 @pytest.mark.parametrize("budget", [1000, 1030, 1100, 1400, 2000])

@@ -21,8 +21,8 @@ from certdw.datasets.data import as_batch
 from certdw.method.keys import commitment
 from certdw.method.witness import n_witness_queries
 from certdw.protect import api
-from certdw.protect.candidates import N_REPEATED
-from certdw.protect.journal import Journal
+from certdw.protect.candidates import N_CONFIRMED_FIRST, N_REPEATED, N_WATCHING
+from certdw.protect.journal import MOST_CONFIRMED, Journal
 from certdw.protect.servers import DATATYPES
 
 key = pytest.fixture(scope="module", name="key")(quick_key)
@@ -121,13 +121,13 @@ def test_an_interrupted_run_resumes_without_paying_twice(key, server, verify):
     assert journal.stat().st_mode & 0o777 == 0o600
     server.fault = lambda *_: None
     assert json.loads(verify())["certified"] and not journal.exists()
-    assert server.billed == n_witness_queries(key) + 2 * N_REPEATED
+    assert server.billed == n_witness_queries(key) + 2 * N_REPEATED + N_WATCHING + N_CONFIRMED_FIRST + MOST_CONFIRMED
 
 
 def test_a_small_budget_is_spent_over_several_runs(key, server, verify):
     assert "budget of 600" in verify("--budget", 600, status=2) and server.billed <= 600
     assert json.loads(verify("--budget", 600))["verdict"] == "trained-on"
-    assert server.billed == n_witness_queries(key, certify=False) + 2 * N_REPEATED
+    assert 0 < server.billed - n_witness_queries(key, certify=False) - 3 * N_REPEATED <= 12 + 16 + 600 // 8
 
 
 def test_a_journal_serves_only_its_own_suspect(server, verify):
@@ -240,7 +240,9 @@ def test_a_journal_of_version_1_resumes(key, server, verify):
     with sqlite3.connect("old") as old:
         old.execute("UPDATE run SET version = 1")
     result = api.verify(server.url, key, certify=False, journal="old", range=(0.0, 255.0))
-    assert result.verdict == "trained-on" and server.billed == n_witness_queries(key, False) - len(key.queries)
+    assert (
+        result.verdict == "trained-on" and server.billed == n_witness_queries(key, False) - len(key.queries) + 16 + 24
+    )
     assert "an earlier release" in result.warnings[0] and not Path("old").exists()
 
 

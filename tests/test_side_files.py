@@ -67,7 +67,8 @@ def test_what_cannot_be_kept_true_is_named(caplog):
         "similar.csv": rows(SOME, NAME + ",{code}", "file,phash"),
     }
     after = release(FOLDERS | odd | {"LICENSE": "Free for all."})
-    assert all(name in caplog.text and name in after for name in odd) and "LICENSE" not in caplog.text
+    kept = {"README.md", "similar.csv", "by class.json"}
+    assert all(name in caplog.text for name in kept) and after.keys() & {*odd, "LICENSE"} == kept | {"LICENSE"}
 
 
 def test_masks_and_sidecars_follow_their_image():

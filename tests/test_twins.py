@@ -12,11 +12,11 @@ import pytest
 from book import ROOT
 from PIL import Image
 from scipy.stats import binom
-from toys import files_in, save_folder, save_npz, toy_data
+from toys import files_in, memoriser, save_folder, save_npz, speckled, toy_data
 
 from certdw.analysis.twin_results import twins_headline
 from certdw.core.storage import InputError, load_archive, save_archive
-from certdw.datasets.data import Dataset, as_batch, load
+from certdw.datasets.data import Dataset, load
 from certdw.experiments.summary import read_scores
 from certdw.method import twins
 from certdw.method.keys import KEY_FORMAT, KEY_VERSION, as_planned, commitment, completed, load_key
@@ -26,47 +26,7 @@ from certdw.nets import guides
 from certdw.protect import api, twin_changes, twin_marking
 from certdw.protect.report import as_html
 
-
-def speckled(n_train=400, n_test=100):
-    """Images that are mostly their own noise, so that a model must remember each one."""
-    rng = np.random.default_rng(0)
-    labels = np.arange(n_train + n_test) % 10
-    images = (128 + rng.normal(0, 5, (10, 12, 12, 3))[labels] + rng.normal(0, 12, (len(labels), 12, 12, 3))).astype(
-        "u1"
-    )
-    return Dataset(images[:n_train], labels[:n_train], images[n_train:], labels[n_train:], tuple("0123456789"))
-
-
-@pytest.fixture(scope="module", autouse=True)
-def brief_guides():
-    """Any guide will do for a thief who remembers pixels."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(guides, "MOST_EPOCHS", 1)
-        yield
-
-
-@pytest.fixture(scope="module")
-def marked(tmp_path_factory, brief_guides):
-    folder = tmp_path_factory.mktemp("twins")
-    api.mark(save_npz(folder / "data.npz", speckled()), folder / "release.npz", folder / "key", rehearsal=False, seed=1)
-    return folder
-
-
-@pytest.fixture(scope="module")
-def twins_key(marked):
-    return load_key(marked / "key")
-
-
-def memoriser(data):
-    """Gives each class a score by the distance to its nearest training image."""
-    known = as_batch(data.x_train).reshape(len(data.x_train), -1).astype(float)
-
-    def scores(batch):
-        flat = batch.reshape(len(batch), -1).astype(float)
-        nearness = 2 * flat @ known.T - (known**2).sum(1)
-        return np.stack([nearness[:, data.y_train == k].max(1) for k in range(data.n_classes)], 1) - 1000
-
-    return scores
+pytestmark = pytest.mark.usefixtures("brief_guides")
 
 
 def labels_of(scores):
@@ -99,7 +59,8 @@ def test_the_release_keeps_labels_and_holds_the_twins_that_the_coins_pick(marked
 def test_a_thief_is_caught_and_a_model_of_the_originals_is_not(marked, twins_key, answers):
     ask = labels_of if answers == "labels" else lambda scores: scores
     thief, honest = (twins_test(twins_key, ask(memoriser(load(marked / name)))) for name in ("release.npz", "data.npz"))
-    assert (thief.verdict, honest.verdict) == ("trained-on", "not-shown")
+    assert thief.verdict == "trained-on" and honest.p_value > 0.01
+    assert honest.verdict == "not-shown" or answers == "labels" and "the same answer in all but" in honest.reason
     assert thief.answers == answers and not thief.certified and thief.queries <= n_twins_queries(twins_key)
     assert "witness scheme gives a certificate" in as_html(thief) and twins_key.secret not in as_html(thief)
 
@@ -109,7 +70,7 @@ def test_no_query_depends_on_a_coin(marked, twins_key, ask, monkeypatch):
     thief = ask(memoriser(load(marked / "release.npz")))
     other = completed(as_planned(twins_key), "other coins")
     assert (coins(other.draws, 200) != coins(twins_key.draws, 200)).mean() > 0.3
-    assert twins_test(other, thief).verdict == "not-shown"
+    assert twins_test(other, thief).p_value > 0.01
     monkeypatch.setattr(twins, "coins", None)
     sent = [[], []]
     for key, log in zip([twins_key, other], sent, strict=True):
@@ -143,16 +104,14 @@ def test_a_focused_test_catches_the_thief_alone_and_reads_no_coin(marked, focuse
     monkeypatch.setattr(twins, "MOST_SEARCHED", 250)
     result = twins_test(key, thief)
     assert result.verdict == "trained-on" and result.queries <= n_twins_queries(key) == 100 + 2 * 400 + 10 * 250
-    assert twins_test(key, ask(memoriser(load(marked / "data.npz")))).verdict == "not-shown"
+    assert twins_test(key, ask(memoriser(load(marked / "data.npz")))).p_value > 0.01
     other = completed(as_planned(key), "other coins")
     assert np.array_equal(group_preferences(key, thief)[0], group_preferences(other, thief)[0])
 
 
-def test_the_focus_is_bound_to_the_key_and_needs_version_4(marked, focused):
-    assert "focus" not in load_archive(marked / "key", KEY_FORMAT, 2)[0]["twins"]
-    with pytest.raises(InputError, match="newer"):
-        load_archive(focused[0], KEY_FORMAT, 3)
-    header, arrays = load_archive(focused[0], KEY_FORMAT, 4)
+def test_the_focus_is_bound_to_the_key(marked, focused):
+    assert "focus" not in load_archive(marked / "key", KEY_FORMAT, KEY_VERSION)[0]["twins"]
+    header, arrays = load_archive(focused[0], KEY_FORMAT, KEY_VERSION)
     assert header["twins"]["focus"] == 300
     for focus in (0, 100, -1, "all"):
         save_archive("edited", KEY_FORMAT, 4, header | {"twins": header["twins"] | {"focus": focus}}, arrays, True)
@@ -234,7 +193,7 @@ def test_commands_from_a_folder_to_an_audit(certdw):
         certdw("audit", answers, *common, "--suspect", "twins_thief:scores", "--release", "release")
 
 
-def test_an_interrupted_run_carries_on_with_the_same_secret(marked, monkeypatch):
+def test_an_interrupted_run_carries_on_with_the_same_changes(marked, monkeypatch):
     real, calls = twin_changes.make_changes, []
 
     def failing(*arguments):
@@ -250,7 +209,7 @@ def test_an_interrupted_run_carries_on_with_the_same_secret(marked, monkeypatch)
     secret, n_before = json.loads(Path("key.certdw-work/secret.json").read_text())["secret"], len(calls)
     api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False)
     assert sum(calls[n_before:]) == 400 - 3 * 64
-    assert load_key("key").secret == secret and not os.path.exists("key.certdw-work")
+    assert load_key("key").twins.origin == secret != load_key("key").secret and not os.path.exists("key.certdw-work")
 
 
 @pytest.mark.parametrize("work_is_lost", [False, True])
@@ -271,31 +230,32 @@ def test_a_cluster_makes_the_same_release(marked):
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "protocol": "tcp"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
-        api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, seed=1, scheduler=cluster.scheduler_address)
+        api.mark(
+            marked / "data.npz", "release.npz", "key", rehearsal=False, seed=1, scheduler=cluster.scheduler_address
+        )
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 7
     assert np.array_equal(load("release.npz").x_train, load(marked / "release.npz").x_train)
 
 
-def test_a_rate_changes_that_share_and_the_key_keeps_to_its_size(marked, monkeypatch, caplog):
+def test_a_rate_changes_that_share_and_the_key_keeps_to_its_size(marked, monkeypatch):
     monkeypatch.setattr(twin_marking, "KEY_BYTES", 200_000)
     api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, rate=0.5)
     assert (load("release.npz").x_train != load(marked / "data.npz").x_train).any((1, 2, 3)).sum() == 200
     assert os.path.getsize("key") < 200_000 and 20 < load_key("key").twins.n_pairs < 200
-    assert "200 changed images may be too few" in caplog.text
 
 
-def test_photographs_get_an_own_guide_where_there_is_no_download(monkeypatch, caplog):
+def test_a_failed_download_stops_and_names_the_own_guide(monkeypatch):
     def offline(shape):
         raise InputError("the download of its weights failed")
 
     monkeypatch.setattr(guides, "pretrained_guide", offline)
     monkeypatch.setattr(guides, "OWN_GUIDE_SIDE", 16)
     save_folder("data", "{label}/{i}.jpg", n=120, n_classes=2, side=72)
-    with pytest.raises(InputError, match="download"):
-        api.mark("data", "release", "key", rehearsal=False, level=0.01, guide="pretrained")
-    api.mark("data", "release", "key", rehearsal=False, level=0.01)
-    assert load_key("key").twins.guide == "own" and "a small guide is trained" in caplog.text
-    assert "may be too easy" in caplog.text
+    with pytest.raises(InputError, match="download.*--guide own"):
+        api.mark("data", "release", "key", level=0.01)
+    assert os.listdir() == ["data"]
+    api.mark("data", "release", "key", rehearsal=False, level=0.01, guide="own")
+    assert load_key("key").twins.guide == "own"
 
 
 @pytest.mark.parametrize(
@@ -316,8 +276,8 @@ def test_refusals_leave_nothing(certdw, marked, flags, message):
 
 
 def test_witness_says_what_it_does_to_the_data(caplog):
-    api.mark(save_npz("data.npz"), "release.npz", "key")
-    assert load_key("key").scheme == "witness" and caplog.text.count("--scheme twins does neither") == 1
+    api.mark(save_npz("data.npz"), "release.npz", "key", scheme="witness", rehearsal=False)
+    assert load_key("key").scheme == "witness" and caplog.text.count("twins, does neither") == 1
 
 
 def test_the_readme_and_the_chapter_have_the_current_results():

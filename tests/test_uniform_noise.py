@@ -10,14 +10,14 @@ import pytest
 from clusters import cluster_here
 from toys import function, save_npz, toy_data
 
-from certdw.core.storage import InputError, load_archive
+from certdw.core.storage import InputError
 from certdw.experiments.cache import read_rows, seal, write_rows
 from certdw.experiments.grid import Grid
 from certdw.experiments.profiles import load_profile
 from certdw.experiments.studies import Study
 from certdw.experiments.summary import judged, read_scores
 from certdw.method.calibration import Calibration
-from certdw.method.keys import KEY_FORMAT, load_key, save_key
+from certdw.method.keys import load_key, save_key
 from certdw.protect import api
 from certdw.protect.auditing import audit
 from certdw.protect.judging import Asking, Candidate, judge
@@ -84,16 +84,16 @@ def test_an_audit_draws_the_same_uniform_noise():
     assert not audit("run.json", "owner.key", result.commitment).failed
 
 
-def test_calibrate_stores_the_noise_and_only_then_a_newer_version(certdw):
+def test_calibrate_stores_the_noise_and_replaces_a_calibration_only_by_force(certdw):
     api.mark(save_npz("toy.npz", toy_data(400)), "release.npz", "key", scheme="hardened")
     command = "calibrate toy.npz --key key --sigma 0.3 --models 1 --draws 16 --epochs 1".split()
-    certdw(*command)
-    assert "noise" not in load_archive("key", KEY_FORMAT, 2)[0]["calibration"]
     assert "use gaussian or uniform" in certdw(*command, "--noise", "pink", status=2)
-    certdw(*command, "--noise", "uniform")
-    assert load_key("key").calibration.noise == "uniform" and load_archive("key", KEY_FORMAT, 3)
-    with pytest.raises(InputError, match="newer"):
-        load_archive("key", KEY_FORMAT, 2)
+    certdw(*command)
+    before = Path("key").read_bytes()
+    assert "has a calibration already" in certdw(*command, "--noise", "uniform", status=2)
+    assert Path("key").read_bytes() == before
+    certdw(*command, "--noise", "uniform", "--force")
+    assert load_key("key").calibration.noise == "uniform"
     assert json.loads(certdw("verify", "test_uniform_noise:honest", "--key", "key", "--json"))["noise"] == "uniform"
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from certdw.datasets.data import Dataset
+from certdw.datasets.data import Dataset, as_batch
 
 CERTDW = str(Path(sys.executable).with_name("certdw"))
 
@@ -68,3 +68,24 @@ class Net(torch.nn.Module):
 def function(key=None):
     net = Net(key)
     return lambda batch: net(torch.tensor(batch)).argmax(1).numpy()
+
+
+def speckled(n_train=400, n_test=100, side=12):
+    """Images that are mostly their own noise, so that a model must remember each one."""
+    rng = np.random.default_rng(0)
+    labels = np.arange(n_train + n_test) % 10
+    looks = rng.normal(0, 5, (10, side, side, 3))
+    images = (128 + looks[labels] + rng.normal(0, 12, (len(labels), side, side, 3))).astype("u1")
+    return Dataset(images[:n_train], labels[:n_train], images[n_train:], labels[n_train:], tuple("0123456789"))
+
+
+def memoriser(data):
+    """Gives each class a score by the distance to its nearest training image."""
+    known = as_batch(data.x_train).reshape(len(data.x_train), -1).astype(float)
+
+    def scores(batch):
+        flat = batch.reshape(len(batch), -1).astype(float)
+        nearness = 2 * flat @ known.T - (known**2).sum(1)
+        return np.stack([nearness[:, data.y_train == k].max(1) for k in range(data.n_classes)], 1) - 1000
+
+    return scores

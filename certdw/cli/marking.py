@@ -46,8 +46,8 @@ def mark(
     scheme: Annotated[
         str | None,
         Option(
-            help="twins (the default: faint, and keeps labels), witness (visible, with a certificate), or one of the paper's: "
-            "hardened, badnets, blended-patch, blended-noise, or vanilla- before one of the last three."
+            help="twins (the default: faint, and keeps labels), witness (visible, with a certificate), or one of the "
+            "paper's: hardened, badnets, blended-patch, blended-noise, or vanilla- before one of the last three."
         ),
     ] = None,
     rate: Annotated[float | None, Option(help="The share of training images to mark. [default: by scheme]")] = None,

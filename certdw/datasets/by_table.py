@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 
+from ..core.replacing import kind_of
 from ..core.storage import InputError, require
 from certdw.datasets.columns import (
     bad_flag,
@@ -91,6 +92,7 @@ def find_tables(listing: Listing, hints: Hints) -> list[Table]:
     names = [name for name in listing.files if name.lower().endswith(LABEL_SUFFIXES + _CHECKSUMS)]
     stems = set(map(stem, listing.images)) if names else set()  # a file for each image is no table
     names = [name for name in names if _says_labels(name) or not stems & {stem(name), stem(stem(name))}]
+    names = [name for name in names if not kind_of(listing.root / name)]  # such as a transcript
     tables = {}
     for name in names:
         try:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from PIL import Image
 
 Repaint = Callable[[bytes], bytes]  # gives a preview the change of its picture
@@ -117,6 +118,8 @@ def _compressed(piece: Image.Image, source: Any) -> bytes:
     tags = {278: piece.height, 317: source.tag_v2.get(317, 1)}
     if piece.mode == "I;16B":  # libtiff would write the bytes in this machine's order
         raise ValueError("big-endian samples")
+    if piece.mode == "I" and source.tag_v2.get(258) == (16,):  # signed samples, which Pillow holds in 32 bits
+        piece = Image.fromarray(np.asarray(piece).astype(np.int16).view(np.uint16))
     piece.info = {}
     piece.save(file, "TIFF", compression=source.info["compression"], tiffinfo=tags, strip_size=2**31 - 1)
     (compressed,) = Tiff(file.getvalue()).pieces(STRIPS, STRIP_SIZES)

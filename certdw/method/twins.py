@@ -368,7 +368,7 @@ def _fault(key: Key, heard: _Heard, accuracy: float) -> str:
     if heard.right.size and heard.right.mean() < chance + 0.15 * (accuracy - chance):
         return f"the suspect gets only {heard.right.mean():.0%} of the twins right, and {accuracy:.0%} of clean images"
     n_telling = len(np.unique(plan.pair_groups[heard.preferences != 0]))
-    if n_telling < min(3 * np.log2(1 / plan.level), len(np.unique(plan.pair_groups)) / 3):
+    if n_telling < min(2 * np.log2(1 / plan.level), len(np.unique(plan.pair_groups)) / 3):
         return f"the suspect gives both twins the same answer in all but {n_telling} of the {plan.n_groups} groups"
     return ""
 

@@ -130,7 +130,7 @@ def _eager(module: nn.Module, dtype: torch.dtype, layout: torch.memory_format = 
 # %% ../../nbs/internals/nets/classifiers.ipynb #2afb23b4
 def onnx_session(model: bytes | str) -> onnxruntime.InferenceSession:
     "A quiet CPU session with as many threads as torch has."
-    options = onnxruntime.SessionOptions("witness")
+    options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     options.log_severity_level = 4
     options.add_session_config_entry("session.force_spinning_stop", "1")  # between batches, torch needs the cores

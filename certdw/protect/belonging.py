@@ -7,6 +7,7 @@ __all__ = ['is_included', 'belonging', 'is_part_of_set', 'lookalikes']
 
 # %% ../../nbs/internals/protect/belonging.ipynb #6e4bc138
 import posixpath
+import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
@@ -47,12 +48,15 @@ def belonging(catalog: Catalog, include: Sequence[str] = ()) -> list[str]:
     images |= {entry.path for entry in catalog.bystanders if splits.keys() & entry.path.split("/")[:-1]}
     stems = {stem(path) for path in images} | {stem(entry.path) for entry in catalog.entries}
 
+    cells = (cell.strip() for table in catalog.tables for row in table.rows for cell in row)
+    listed = {re.split(r"[/\\]", cell)[-1] for cell in cells if cell.lower().endswith(_TEXT[1:])}
+
     def belongs(path: str) -> bool:
         if is_included(path, include):
             return kind_of(catalog.root / path) != "key"
         if is_image(path):
             return path in images
-        of_an_image = stem(stem(path) if is_image(stem(path)) else path) in stems
+        of_an_image = stem(stem(path) if is_image(stem(path)) else path) in stems or posixpath.basename(path) in listed
         is_text = posixpath.splitext(path)[1].lower() in _TEXT[1:]
         return (of_an_image and is_text or _is_document(path)) and not kind_of(catalog.root / path)
 

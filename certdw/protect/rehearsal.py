@@ -57,7 +57,7 @@ def _net(twins: np.ndarray, published: np.ndarray, labels: np.ndarray, n_classes
     return [predict(logits, images, scores=True) for images in twins]
 
 # %% ../../nbs/internals/protect/rehearsal.ipynb #b3a5d118
-_TRUSTED_SHARE = 0.65
+_TRUSTED_SHARE = {_head: 0.6, _net: 0.85}
 
 
 def forecast(key: Key, guide: Guide, survival: float = 1.0) -> float:
@@ -87,4 +87,4 @@ def forecast(key: Key, guide: Guide, survival: float = 1.0) -> float:
         plus, minus = (margins_of(logits, labels) for logits in thief(twins, published, labels, len(key.classes)))
         preferences = np.bincount(groups, weighed(plus, minus, plan.focus), plan.n_groups)
         leans.append(signs @ preferences / (np.linalg.norm(preferences) or 1))
-    return float(ndtr(-_TRUSTED_SHARE * np.mean(leans)))
+    return float(ndtr(-_TRUSTED_SHARE[thief] * np.mean(leans)))
