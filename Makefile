@@ -4,7 +4,7 @@ DATA ?= data
 # More arguments for pytest, such as ARGS=--times or ARGS="-k witness".
 ARGS ?=
 
-.PHONY: demo install dev test test-tools pytest test-lowest test-site test-mlserver lint chapters book export hooks lab docs preview browser quarto
+.PHONY: demo install dev test quick test-tools pytest test-lowest test-site test-mlserver lint chapters book export hooks lab docs preview browser quarto
 .PHONY: check-install figures demo-seeds witness-study twins-study
 
 demo: .venv/has-demo
@@ -62,6 +62,10 @@ QUEUE = --numprocesses logical --maxprocesses 4 --dist loadgroup $(ARGS)
 
 test: dev test-tools browser
 	@$(MAKE) --no-print-directory --jobs 2 --keep-going lint pytest
+
+quick: dev
+	$(BIN)/ruff check .
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE) $(addprefix tests/test_,statistics.py stored_formats.py extending.py book.py witness.py images.py)
 
 test-tools: .venv-kserve/installed quarto
 
@@ -151,7 +155,7 @@ twins-study: dev
 	$(IMAGENETTE) tactics=honest answers=scores
 	$(TWINS) dataset=grocery data=$(DATA)/grocery/dataset learners=resnet50-head psnr=43 tactics=plain answers=scores
 	for scheme in twins witness; do \
-	    $(CIFAR) images=10000 scheme=$$scheme tactics="plain half cleaning median notch mixup distilled" \
+	    $(CIFAR) images=10000 scheme=$$scheme tactics="plain half cleaning median notch mixup distillation" \
 	        servers="plain rounded top-5 look-up noise-0.05 noise-0.25 adversarial" && \
 	    $(CIFAR) images=5000 scheme=$$scheme tactics=tenth || exit; done
 	for setting in psnr=34 psnr=40 psnr=43 rate=0.5 rate=0.25 rate=0.1; do \

@@ -8,6 +8,7 @@ dependencies:
   - python>=3.11
   - pytorch-cpu>=2.9
   - nomkl  # OpenBLAS in the place of Intel's library, which takes 0.5 GB more
+  - charset-normalizer
   - cloudpickle
   - dask-core
   - distributed

@@ -7,25 +7,26 @@ __all__ = []
 
 # %% ../nbs/internals/core/package.ipynb #f03ea7f2
 import importlib
-import sys
-from importlib.util import find_spec
 from typing import Any
 
-from .core.aliases import AliasFinder
-
 # %% ../nbs/internals/core/package.ipynb #26d527b3
-sys.meta_path.append(AliasFinder())
-
 _AT_THE_TOP = {
     **dict.fromkeys(["mark", "calibrate", "train", "verify"], "protect.api"),
-    "audit": "protect.auditing",
+    **dict.fromkeys(["audit", "Audit"], "protect.auditing"),
+    **dict.fromkeys(["as_text", "write_report"], "protect.report"),
+    **dict.fromkeys(["Key", "load_key", "commitment"], "method.keys"),
+    "Result": "method.verification",
+    "Hints": "datasets.listing",
+    "InputError": "core.storage",
     "use_device": "core.devices",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in _AT_THE_TOP:
-        return getattr(importlib.import_module(f"certdw.{_AT_THE_TOP[name]}"), name)
-    if name.isidentifier() and not name.startswith("_") and find_spec(f"certdw.{name}"):
-        return importlib.import_module(f"certdw.{name}")
-    raise AttributeError(f"module 'certdw' has no attribute {name!r}")
+    if name not in _AT_THE_TOP:
+        raise AttributeError(f"module 'certdw' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"certdw.{_AT_THE_TOP[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(_AT_THE_TOP)

@@ -9,6 +9,7 @@ project:
     - executed/*.qmd
     - internals/index.qmd
     - internals/*/*.ipynb
+    - internals/*/*/*.ipynb
     - experiments/experiment.ipynb
     - experiments/witness.ipynb
 

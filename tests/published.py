@@ -13,6 +13,7 @@ from PIL import Image
 from pillow_heif import register_heif_opener
 
 from certdw.datasets.images import to_bytes
+from certdw.schemes.relabelling import marking_edits
 
 register_heif_opener()
 KINDS = ("ash", "birch", "red cedar")
@@ -136,3 +137,7 @@ def write(files, root="data"):
         Path(root, name).parent.mkdir(parents=True, exist_ok=True)
         Path(root, name).write_bytes(as_bytes(content))
     return Path(root)
+
+
+def write_marked(source, out, marks, rate):
+    return source.write(out, marking_edits(source, marks, rate, "0" * 64))

@@ -1,26 +1,29 @@
 """Archives, tables and images come from strangers: any bytes give a reading or a clear refusal."""
 
+import csv
 import gc
 import io
+import json
 import os
 import stat
 import tarfile
 import tempfile
 import zipfile
-from contextlib import suppress
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from published import Stripe, arrays, encoded, images, items, rows, shard, tarred, write, zipped
+from published import Stripe, arrays, encoded, images, items, rows, shard, tarred, write, write_marked, zipped
 from toys import files_in
 
 from certdw.core.storage import InputError
-from certdw.datasets import archives
-from certdw.datasets.sheets import parse_sheet
-from certdw.protect.sources import open_source
+from certdw.formats import archives
+from certdw.formats.sheets import parse_sheet
+from certdw.publishing.opening import open_source
+from certdw.publishing.sources import Edits
 
 SOME = items(train=12)
 FOLDERS = images(SOME, "{kind}/{n}.png")
@@ -74,7 +77,7 @@ def test_an_unsafe_archive_is_refused_and_leaves_nothing(name):
 def test_a_link_within_an_archive_becomes_a_copy():
     write({"a.zip": zip_with_link("0.png")}, ".")
     source = open_source("a.zip")
-    source.write_changed(Path("b.zip"), {})
+    source.write(Path("b.zip"), Edits({}))
     release = zipfile.ZipFile("b.zip")
     assert release.read("ash/link.png") == FOLDERS["ash/0.png"] and source.first_copy[4] == 0
     assert not any(stat.S_ISLNK(member.external_attr >> 16) for member in release.infolist())
@@ -133,37 +136,65 @@ def test_damaged_bytes_give_a_release_or_a_refusal(name, edits):
     try:
         source = open_source(data if beside else data / name)
         if "/" in name:
-            source.write_changed(here / "out", dict.fromkeys(np.flatnonzero(source.markable)[:3], np.ones((2, 2, 3))))
+            source.write(here / "out", Edits(dict.fromkeys(np.flatnonzero(source.markable)[:3], np.ones((2, 2, 3)))))
         else:
-            source.write_marked(here / "out", [Stripe(0)], 0.2, "0" * 64)
+            write_marked(source, here / "out", [Stripe(0)], 0.2)
     except InputError as error:
         assert str(error).startswith(str(data))
     else:
         assert len(source.classes) > 1 and (here / "out").exists()
 
 
-@pytest.mark.parametrize("name", ["a.csv", "a.json", "a.jsonl"])
-@settings(seeded, max_examples=150)
-@given(text=st.text('a1 ,;\t"\r\n{}[]:.', max_size=25))
-def test_a_sheet_is_written_back_as_it_was_read(name, text):
-    sheet = None
-    with suppress(ValueError):
-        sheet = parse_sheet(name, text, "utf-8", lambda cell: 0)
-    assert sheet is None or sheet.encode(sheet.lines).decode() == text
+CELLS = st.lists(st.tuples(*[st.text('a1 ,;	"é{', min_size=1, max_size=5)] * 2), min_size=1, max_size=4)
+
+
+def as_csv(cells, end):
+    file = io.StringIO()
+    csv.writer(file, lineterminator=end, quoting=csv.QUOTE_ALL).writerows([("file", "label"), *cells])
+    return file.getvalue()
+
+
+SPELLINGS = {
+    "a.csv": as_csv,
+    "a.json": lambda cells, end: json.dumps([{"file": a, "label": b} for a, b in cells], indent=1).replace("\n", end),
+    "a.jsonl": lambda cells, end: "".join(json.dumps({"file": a, "label": b}) + end for a, b in cells),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+@seeded
+@given(cells=CELLS, end=st.sampled_from(["\n", "\r\n"]))
+def test_a_sheet_has_its_cells_and_is_written_back_as_it_was_read(name, cells, end):
+    text = SPELLINGS[name](cells, end)
+    sheet = parse_sheet(name, text, "utf-8", lambda cell: cell in [first for first, _ in cells])
+    assert [tuple(row) for row in sheet.rows[-len(cells) :]] == cells
+    assert sheet.encode(sheet.lines).decode() == text
 
 
 FOLDER_NAMES = st.sampled_from("train test val_set images masks a b docs 0 part1 é".split())
 PATHS = st.tuples(st.lists(FOLDER_NAMES, max_size=3), st.sampled_from(["{}.png", "a_{}.png", "{}_mask.png", "{}.txt"]))
 
 
-@seeded
-@given(places=st.lists(PATHS, min_size=2, max_size=4))
-def test_any_tree_gives_a_release_with_every_file_or_a_refusal(places):
-    here = Path(tempfile.mkdtemp(dir="."))
-    files = {
-        "/".join([*folders, name.format(item.n % 5)]): encoded(item)
-        for item, (folders, name) in zip(items(train=20), places * 10, strict=False)
-    }
-    with suppress(InputError):
-        open_source(write(files, here / "data")).write_marked(here / "out", [Stripe(0)], 0.3, "0" * 64)
-        assert len(files_in(here / "out")) == len(files)
+def test_any_tree_gives_a_release_with_every_image_or_a_refusal():
+    outcomes = Counter()
+
+    @settings(seeded, max_examples=150)
+    @given(places=st.lists(PATHS, min_size=2, max_size=4))
+    def check(places):
+        here = Path(tempfile.mkdtemp(dir="."))
+        files = {
+            "/".join([*folders, name.format(item.n // len(places))]): encoded(item)
+            for item, (folders, name) in zip(items(train=20), places * 10, strict=False)
+        }
+        try:
+            source = open_source(write(files, here / "data"))
+            source.write(here / "out", Edits({}))
+        except InputError as error:
+            outcomes["refused"] += 1
+            assert str(error).startswith(str(here / "data")) and not (here / "out").exists()
+        else:
+            outcomes["released"] += 1
+            assert files_in(here / "out") == {path: files[path] for path in files.keys() - set(source.left_out)}
+
+    check()
+    assert outcomes["released"] >= 5 and outcomes["refused"] >= 5

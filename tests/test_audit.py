@@ -11,6 +11,7 @@ from toys import Net, function, save_npz, toy_data
 
 from certdw import cli
 from certdw.core.storage import InputError, fingerprint
+from certdw.evidence.page import as_html
 from certdw.method.calibration import Calibration
 from certdw.method.keys import as_planned, commitment, completed, load_key
 from certdw.nets.classifiers import to_onnx
@@ -18,7 +19,8 @@ from certdw.protect import api, judging
 from certdw.protect.auditing import audit
 from certdw.protect.judging import Asking, Candidate, judge
 from certdw.protect.marking import Options, mark_dataset
-from certdw.protect.report import as_html, as_text
+from certdw.protect.report import as_text
+from certdw.schemes import ALL_SCHEMES
 
 honest = function()
 
@@ -68,21 +70,22 @@ def test_an_adaptive_test_with_scores_is_replayed(small, monkeypatch, labels_onl
     def run(key, suspect, asking, n_tried):
         first = suspect(np.zeros((2, 3, 16, 16), np.float32))
         seen.append(suspect(np.full((1, 3, 16, 16), first.max(), np.float32)))
-        return witness.run(key, suspect, asking, n_tried)
+        return witness(key, suspect, asking, n_tried)
 
     def scores(batch):
         return np.where(np.eye(10)[honest(batch)], batch.mean((1, 2, 3))[:, None] + 0.3, -np.inf)
 
     seen = []
-    witness = judging.PROCEDURES["witness"]
-    monkeypatch.setitem(judging.PROCEDURES, "witness", replace(witness, run=run, uses_scores=True))
+    witness = ALL_SCHEMES["witness"].test
+    monkeypatch.setattr(ALL_SCHEMES["witness"], "test", run)
+    monkeypatch.setattr(ALL_SCHEMES["witness"], "uses_scores", True)
     judge(small, [Candidate(scores)], Asking(False, labels_only=labels_only), transcript="t.json")
     assert not audit("t.json", small, commitment(small)).failed
     assert seen[0].ndim == (1 if labels_only else 2) and np.array_equal(*seen)
 
 
 def test_old_keys_and_the_papers_test_can_be_audited(paper_key):
-    old = load_key(Path(__file__).parent / "fixtures/v1/witness.key")
+    old = load_key(Path(__file__).parent / "fixtures/6948741/witness.key")
     for key, suspect, left in [(old, function(old), "draws"), (paper_key, paper_thief(paper_key), "calibration")]:
         result = api.verify(suspect, key, search=False, transcript=f"{left}.json")
         outcome = audit(f"{left}.json", key, commitment(key))

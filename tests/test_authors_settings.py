@@ -10,7 +10,7 @@ import torch
 from clusters import cluster_here
 from toys import save_npz, toy_data
 
-from certdw.analysis.pilot import plan_pilot
+from certdw.analysis.paper.pilot import plan_pilot
 from certdw.core.storage import InputError
 from certdw.datasets.data import load
 from certdw.experiments.cache import Cache

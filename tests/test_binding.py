@@ -15,15 +15,16 @@ from toys import files_in, function, save_folder, save_npz, toy_data
 
 from certdw.core.randomness import KeyedGaussian, new_secret
 from certdw.core.storage import InputError, content_hash, read_arrays
+from certdw.evidence.page import as_html
 from certdw.method import keys
 from certdw.method.keys import as_planned, commitment, completed, load_key, save_key
 from certdw.method.witness import witness_test
 from certdw.protect import api, marking
 from certdw.protect.judging import Asking, Candidate, judge
 from certdw.protect.marking import Options, mark_dataset
-from certdw.protect.report import as_html, as_text
+from certdw.protect.report import as_text
 
-V1 = Path(__file__).parent / "fixtures/v1"
+V1 = Path(__file__).parent / "fixtures/6948741"
 MARK = "mark data.npz --out release.npz --key k --scheme witness".split()
 
 

@@ -9,10 +9,10 @@ import pytest
 from book import ROOT, chapters, stands_alone
 
 import certdw
+from certdw.asking.adapter import Preprocessing
 from certdw.method.benign import calibrated
 from certdw.nets.training import Recipe
 from certdw.protect.marking import Options
-from certdw.protect.suspects import Preprocessing
 
 BOOK = {path: nbformat.read(path, 4).cells for path in chapters()}
 FOR_READERS = [path for path in BOOK if path.parent.name[0].isdigit()]

@@ -36,7 +36,7 @@ BAD = {
     f"{MARK} --rate nan": "the rate",
     f"{MARK} --rate many": "--rate",
     f"{MARK} --level 0": "the level",
-    f"{MARK} --scheme hardened --level 0.01": "no level",
+    f"{MARK} --scheme hardened --level 0.01": "no option level",
     f"{MARK} --sed 1": "--sed",
     "calibrate data.npz --key paper.key --sigma 0": "sigma",
     "calibrate data.npz --key paper.key --sigma -1": "sigma",

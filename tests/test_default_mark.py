@@ -15,7 +15,7 @@ from certdw.datasets.data import load
 from certdw.method import keys
 from certdw.method.keys import load_key
 from certdw.protect.marking import Options
-from certdw.protect.sources import open_source
+from certdw.publishing.opening import open_source
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
 QUICK = "mark data --out release --key key --no-rehearsal --level 0.01 --json".split()

@@ -13,7 +13,6 @@ from toys import toy_data
 from typer.main import get_command
 
 from certdw import cli
-from certdw.analysis.evasion import from_teacher, with_noise
 from certdw.core.devices import DEVICE_VARIABLE, as_worker, device, device_choice, n_net_workers, use_device
 from certdw.core.progress import in_parallel
 from certdw.core.storage import InputError
@@ -21,6 +20,7 @@ from certdw.experiments import engine
 from certdw.method.smoothing import Gaussian, Uniform, through, vote_counts
 from certdw.nets import training
 from certdw.nets.models import build
+from certdw.thieves.evasion import from_teacher, with_noise
 
 META = torch.device("meta")
 IMAGES = np.random.default_rng(0).random((2, 3, 4, 4), np.float32)

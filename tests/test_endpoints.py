@@ -11,9 +11,9 @@ from asking import Replying, quick_key, serving
 from PIL import Image
 from toys import Net
 
+from certdw.asking.outputs import from_records, readings
+from certdw.asking.suspects import open_suspect
 from certdw.datasets.data import as_batch
-from certdw.protect.outputs import from_records, readings
-from certdw.protect.suspects import open_suspect
 
 key = pytest.fixture(scope="module", name="key")(quick_key)
 
@@ -71,7 +71,7 @@ def test_a_thief_is_caught_over_two_runs_and_paid_for_once(certdw, key_file, ser
 )
 def test_the_place_of_the_file_is_found(key, server, takes, refusal, name):
     vars(server).update(takes=takes, refusal=refusal)
-    outputs = open_suspect(server.root, input_name=name).run(key.queries[:1])
+    outputs = open_suspect(server.root, {"input_name": name}).run(key.queries[:1])
     assert outputs["predictions"][0][f"class {key.labels[0]}"] > 0.9
 
 

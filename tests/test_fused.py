@@ -18,10 +18,7 @@ from ties import following, recording
 from toys import save_npz
 
 from certdw import bench
-from certdw.analysis.backdoor_defences import fine_tune, prune
-from certdw.analysis.evasion import with_noise
-from certdw.analysis.recipe_studies import plan_causes
-from certdw.analysis.twin_thieves import LEARNERS
+from certdw.analysis.paper.recipe_studies import plan_causes
 from certdw.core.devices import use_device
 from certdw.core.randomness import draw
 from certdw.core.storage import InputError
@@ -36,6 +33,9 @@ from certdw.nets.classifiers import from_torch
 from certdw.nets.fused import can_fuse, fuse
 from certdw.nets.models import build
 from certdw.nets.training import Recipe, seeded, train_model, training_path
+from certdw.thieves.evasion import with_noise
+from certdw.thieves.learners import LEARNERS
+from certdw.thieves.repairs import fine_tune, prune
 
 PROFILE = """[tiny]
 datasets = noise

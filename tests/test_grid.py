@@ -24,8 +24,8 @@ from certdw.core.storage import InputError
 from certdw.datasets.data import load
 from certdw.experiments.cache import Cache, read_rows, write_rows
 from certdw.experiments.engine import data_name
-from certdw.experiments.execution import one_kernel
-from certdw.experiments.grid import Grid, execute
+from certdw.experiments.execution import execute, one_kernel
+from certdw.experiments.grid import Grid
 from certdw.experiments.profiles import load_profile, shipped
 from certdw.experiments.scoring import PaperJob, plan
 from certdw.experiments.summary import read_scores

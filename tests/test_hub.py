@@ -10,8 +10,8 @@ from asking import quick_key
 from huggingface_hub.errors import EntryNotFoundError
 from timm.models._hub import save_for_hf
 
+from certdw.asking.suspects import open_suspect
 from certdw.core.storage import InputError
-from certdw.protect.suspects import open_suspect
 
 key = pytest.fixture(scope="module", name="key")(quick_key)
 IMAGES = np.random.default_rng(0).random((3, 3, 16, 16), np.float32)

@@ -6,12 +6,24 @@ import pytest
 from matplotlib.cbook import get_sample_data
 from PIL import Image, ImageOps, PngImagePlugin
 
-from certdw.datasets.images import TooLarge, read_image, survey
+from certdw.datasets.images import examine, read_image
+from certdw.formats.images import TooLarge, with_change
 from certdw.method.gratings import Grating
-from certdw.protect.release import mark_file
 
 PHOTO = Image.open(get_sample_data("grace_hopper.jpg")).resize((300, 280))
 SHAPE, STRIPES = (64, 64, 3), Grating("horizontal", 9, "grey", 0.05)
+
+
+def survey(path):
+    return examine(path)[0]
+
+
+def mark_file(original, mark):
+    """The file with the mark, and the share of the mark that it holds."""
+    view = read_image(original, SHAPE)
+    change = mark.embed(view[None], np.random.default_rng(0))[0].astype(np.float32) - view
+    marked = with_change(original, change)
+    return marked, ((read_image(marked, SHAPE).astype(float) - view) * change).sum() / np.square(change).sum()
 
 
 def in_mode(mode):
@@ -38,7 +50,7 @@ def test_each_kind_of_file_is_read_and_marked_in_its_own_kind(name, mode):
     assert np.abs(read_image(Path(name), SHAPE) - np.asarray(expected, float)).mean() < 3
     assert survey(Path(name))[:5] == (280, 300, mode[0] not in "LI", True, "")
 
-    marked, kept = mark_file(Path(name).read_bytes(), STRIPES, SHAPE, seed=0)
+    marked, kept = mark_file(Path(name).read_bytes(), STRIPES)
     before, after = Image.open(name), Image.open(io.BytesIO(marked))
     assert 0.8 < kept < 1.2 and (after.format, after.mode, after.size) == (before.format, before.mode, before.size)
     assert "A" not in mode or after.getchannel("A") == before.getchannel("A")
@@ -50,7 +62,7 @@ def test_the_mark_is_upright_in_a_turned_file(name, orientation):
     exif = Image.Exif()
     exif[274] = orientation
     PHOTO.save(name, exif=exif)
-    marked, kept = mark_file(Path(name).read_bytes(), Grating("plaid", 9, "grey", 0.05), SHAPE, seed=0)
+    marked, kept = mark_file(Path(name).read_bytes(), Grating("plaid", 9, "grey", 0.05))
     before, after = (ImageOps.exif_transpose(Image.open(file)) for file in (name, io.BytesIO(marked)))
     assert 0.85 < kept < 1.15 and after.size == before.size == survey(Path(name))[1::-1]
     assert np.abs(np.asarray(after, float) - before).mean() < 14
@@ -62,7 +74,7 @@ def test_metadata_and_transparency_are_kept():
     PHOTO.quantize(16).save("a.png", pnginfo=text, dpi=(300, 300), transparency=3)
     before, after = (
         Image.open("a.png"),
-        Image.open(io.BytesIO(mark_file(Path("a.png").read_bytes(), STRIPES, SHAPE, 0)[0])),
+        Image.open(io.BytesIO(mark_file(Path("a.png").read_bytes(), STRIPES)[0])),
     )
     assert after.text == {"Author": "Ada"} and after.info["dpi"] == before.info["dpi"]
     assert after.convert("RGBA").getchannel("A").tobytes() == before.convert("RGBA").getchannel("A").tobytes()

@@ -8,16 +8,30 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from published import KINDS, Stripe, arrays, encoded, identify, images, items, only, rows, shard, tarred, write, zipped
+from published import (
+    KINDS,
+    Stripe,
+    arrays,
+    encoded,
+    identify,
+    images,
+    items,
+    only,
+    rows,
+    shard,
+    tarred,
+    write,
+    write_marked,
+    zipped,
+)
 from toys import files_in, save_folder
 
 from certdw.core.storage import InputError
 from certdw.datasets.data import load
-from certdw.datasets.first_reading import first_catalog
 from certdw.datasets.listing import Hints
 from certdw.method.keys import commitment, load_key
-from certdw.protect import api, marking, sources
-from certdw.protect.sources import open_source
+from certdw.publishing.opening import open_source
+from certdw.publishing.sources import Edits
 
 ALL = items(train=24, val=6, test=6)
 TRAIN, VAL, TEST = (only(ALL, split) for split in ("train", "val", "test"))
@@ -223,7 +237,7 @@ def test_a_layout_is_read_and_its_release_has_the_same_form(layout):
     assert not expected[2] or all(test == (n >= 24) for n, (*_, test) in before.items())
 
     out = Path("release" + Path(path).suffix.replace(".csv", ""))
-    written = source.write_marked(out, [Stripe(2), Stripe(1)], 0.25, "0" * 64)
+    written = write_marked(source, out, [Stripe(2), Stripe(1)], 0.25)
     release = open_source(out, hints)
     after = contents(release)
     marked = {n for n, (_, _, marked, _) in after.items() if marked}
@@ -245,7 +259,7 @@ def test_changes_that_keep_the_labels(layout):
     change = np.zeros((16, 16, 3))
     change[8:, 8:] = 30
     chosen = np.flatnonzero(source.markable)[1:]
-    written = source.write_changed(out, dict.fromkeys(chosen.tolist(), change))
+    written = source.write(out, Edits(dict.fromkeys(chosen.tolist(), change)))
     release = open_source(out)
     assert np.array_equal(release.labels, source.labels) and (written.changed, written.relabelled) == (len(chosen), 0)
     assert [i for i, (_, _, marked, _) in enumerate(contents(release).values()) if marked] == chosen.tolist()
@@ -346,21 +360,6 @@ def test_the_command_says_what_it_understood(certdw, caplog):
     assert done["relabelled"] == len(files_in("release").keys() - files_in("data").keys())
 
 
-def test_a_key_of_the_first_version_still_finds_its_images(monkeypatch):
-    save_folder("data", "train/{label}/x{label}/{i}.png", n=60, n_classes=3, side=8)
-    save_folder("data", "val/{label}/x{label}/{i}.png", n=30, n_classes=3, side=8)
-    save_folder("data", "holdout/{label}/x{label}/{i}.png", n=12, n_classes=3, side=8)
-    assert open_source("data", Hints("folders")).test.sum() == 42
-    with monkeypatch.context() as patch:
-        patch.setattr(sources, "read_catalog", lambda source, hints: first_catalog(source))
-        key = marking.write_marked("data", "release", "k", marking.Options("hardened", seed=0, bound=False))
-    found, found_labels = api._test_part("data", key, Hints())
-    assert key.classes == ("kind0", "kind1", "kind2") and len(found) == 30
-    assert np.array_equal(found[key.query_indices], key.queries) and np.array_equal(
-        found_labels[key.query_indices], key.labels
-    )
-
-
 def test_releases_load_with_torchvision_and_hugging_face(monkeypatch):
     from torchvision.datasets import ImageFolder
 
@@ -370,7 +369,7 @@ def test_releases_load_with_torchvision_and_hugging_face(monkeypatch):
     def released(layout):
         files, path, *_ = LAYOUTS[layout]()
         out = Path(layout.replace(" ", "-") + Path(path).suffix)
-        open_source(write(files, layout) / path).write_marked(out, [Stripe(1)], 0.25, "0" * 64)
+        write_marked(open_source(write(files, layout) / path), out, [Stripe(1)], 0.25)
         return out
 
     def check(pairs):

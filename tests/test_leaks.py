@@ -15,12 +15,13 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 from toys import files_in, function, save_folder, save_npz, speckled, toy_data
 
+from certdw.asking.transport import Connection
 from certdw.core.storage import InputError
 from certdw.datasets.data import as_batch
+from certdw.evidence.page import as_html
 from certdw.method.keys import load_key, save_key
 from certdw.protect import api
-from certdw.protect.report import as_html, as_text
-from certdw.protect.transport import Connection
+from certdw.protect.report import as_text
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
 MARK = "mark data --out release --key key --scheme witness --json".split()
@@ -133,7 +134,7 @@ def test_a_key_knows_that_it_was_seeded_and_every_result_says_so(key):
     save_key(key, "key")
     result = api.verify(function(key), "key", certify=False, search=False)
     assert result.as_dict()["seeded"] and all("made from a seed" in show(result) for show in (as_text, as_html))
-    assert load_key(ROOT / "tests/fixtures/v1/witness.key").seeded
+    assert load_key(ROOT / "tests/fixtures/6948741/witness.key").seeded
 
 
 def test_the_tutorial_shows_no_seed():

@@ -1,14 +1,12 @@
 """What the package promises to those who install and import it."""
 
 import ast
-import importlib
 import subprocess
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
-import pytest
 import yaml
 from book import FEWEST, ROOT
 from install import NOT_FOR_DEMO, lowest, name_of, requirements
@@ -19,12 +17,6 @@ from toys import save_npz, toy_data
 import certdw
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-# The modules of version 0.1, other than cli, demo and bench, which have not moved.
-OLD_MODULES = """ablations alignment attacks baseline benign cache calibration catalogs classifiers cost data engine
-evasion false_positives features figures gratings grid images keys marking models own_nets owner perturbations plots
-profiles programs progress published randomness regions release repairs report reproduction results scoring servers
-shifts smoothing storage studies summary survival suspects tables theorems thieves training variants verification
-watermarking witness""".split()
 CONDA_NAMES = {
     "dask": ["dask-core", "distributed"],
     "matplotlib": ["matplotlib-base"],
@@ -45,24 +37,9 @@ def test_help_does_not_import_torch():
     )
 
 
-@pytest.mark.parametrize("name", OLD_MODULES)
-def test_an_old_import_path_gives_the_same_module(name):
-    old = importlib.import_module(f"certdw.{name}")
-    new = f"certdw.{certdw.core.aliases.MOVED[name]}"
-    assert old is importlib.import_module(new) is getattr(certdw, name)
-    assert old.__name__ == old.__spec__.name == new
-
-
-def test_an_old_import_path_loads_nothing_until_it_is_asked():
-    loaded = "print(*sorted(name for name in sys.modules if name.startswith(('certdw.', 'numpy', 'torch'))))"
-    before, after = printed_by(
-        f"import sys, certdw\n{loaded}\nfrom certdw.storage import require\n{loaded}"
-    ).splitlines()
-    assert before.split() == ["certdw.core", "certdw.core.aliases"]
-    assert {"certdw.storage", "certdw.core.storage"} <= set(after.split())
-    assert not {"torch", "certdw.keys", "certdw.method"} & set(after.split())
-    with pytest.raises(ModuleNotFoundError):
-        importlib.import_module("certdw.never_was")
+def test_the_names_at_the_top_are_few_and_load_nothing_until_they_are_asked_for():
+    assert printed_by("import sys, certdw; print('numpy' in sys.modules)") == "False\n"
+    assert 10 <= len(dir(certdw)) <= 20 and all(callable(getattr(certdw, name)) for name in dir(certdw))
 
 
 def test_every_requirement_has_a_lower_bound_that_test_lowest_can_install():

@@ -6,11 +6,12 @@ import pytest
 from toys import function, toy_data
 
 from certdw.core.randomness import new_secret
+from certdw.evidence.page import as_html
 from certdw.method.calibration import Calibration
 from certdw.method.verification import paper_test
 from certdw.method.watermarking import SCHEMES, make_watermark
 from certdw.protect.marking import Options, mark_dataset
-from certdw.protect.report import as_html, as_json
+from certdw.protect.report import as_json
 
 honest = function()
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from toys import files_in, save_npz
 
+from certdw.datasets.catalogs import read_catalog
 from certdw.datasets.data import load
-from certdw.datasets.folders import read_catalog
 from certdw.method.keys import load_key
 
 

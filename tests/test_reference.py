@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from certdw.analysis.figures import FIGURES
-from certdw.analysis.paper_tables import (
+from certdw.analysis.paper.reproduction import headline
+from certdw.analysis.paper.tables import (
     OUTCOMES,
     gap_table,
     model_counts,
@@ -18,8 +19,7 @@ from certdw.analysis.paper_tables import (
     threshold_table,
     vsr_table,
 )
-from certdw.analysis.reproduction import headline
-from certdw.analysis.uniform import under_both
+from certdw.analysis.paper.uniform import under_both
 from certdw.experiments.profiles import load_profile
 from certdw.experiments.results import Results
 from certdw.experiments.summary import learnt, summarise
@@ -77,9 +77,11 @@ def test_the_readme_and_the_chapter_have_the_current_table_of_the_paper():
 def test_the_run_for_the_papers_tables_skips_no_seed():
     scores = run_in(RESULTS.folder / "paper").scores
     counts = model_counts(scores, load_profile("tables"))
-    assert counts.scored.between(1, counts.planned).all()
-    for (dataset, scheme, _), cell in scores.groupby(["dataset", "scheme", "sigma"]):
-        assert sorted(cell["index"]) == list(range(counts.scored[dataset, scheme]))
+    assert len(counts) >= 10 and (counts.scored == counts.planned).all()
+    for (dataset, scheme), planned in counts.planned.items():
+        for sigma in scores.query("dataset == @dataset").sigma.unique():
+            cell = scores.query("dataset == @dataset and scheme == @scheme and sigma == @sigma")
+            assert sorted(cell["index"]) == list(range(planned)), (dataset, scheme, sigma)
 
 
 def test_uniform_noise_scored_the_same_weights():

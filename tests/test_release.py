@@ -9,8 +9,8 @@ import pytest
 from PIL import Image
 from toys import files_in, save_folder, save_npz, toy_data
 
+from certdw.datasets.catalogs import read_catalog
 from certdw.datasets.data import load
-from certdw.datasets.folders import read_catalog
 from certdw.method.keys import commitment, load_key
 from certdw.protect import api
 

@@ -14,13 +14,15 @@ from PIL import Image, ImageOps, PngImagePlugin
 from pillow_heif import register_heif_opener
 from sklearn.datasets import load_sample_images
 
-from certdw.datasets import jpeg, png
-from certdw.datasets.images import read_image, with_change
-from certdw.datasets.lossy import avif_quantiser, encoded, heic_quantiser, webp_quantisers
-from certdw.datasets.saving import trace
+from certdw.datasets.images import read_image
+from certdw.formats import jpeg, png
+from certdw.formats.images import with_change
+from certdw.formats.saving import trace
+from certdw.formats.webp_avif_heic import avif_quantiser, encoded, heic_quantiser, webp_quantisers
 from certdw.protect import api
-from certdw.protect.sources import open_source
-from certdw.protect.survival import psnr
+from certdw.publishing.opening import open_source
+from certdw.publishing.sources import Edits
+from certdw.publishing.survival import psnr
 
 register_heif_opener()
 PHOTOS = [Image.open(get_sample_data("grace_hopper.jpg")), *map(Image.fromarray, load_sample_images().images)]
@@ -200,7 +202,7 @@ def test_a_container_that_cannot_be_repeated_is_named(caplog):
         Path("data", str(n % 2)).mkdir(parents=True, exist_ok=True)
         Path("data", str(n % 2), f"{n}.pgm").write_bytes(b"P2 2 1 255 0 %d " % n)
     source = open_source("data")
-    source.write_changed(Path("release"), dict.fromkeys(np.flatnonzero(source.markable)[:2], TOP_HALF))
+    source.write(Path("release"), Edits(dict.fromkeys(np.flatnonzero(source.markable)[:2], TOP_HALF)))
     assert "2 of 2 marked files are not laid out quite as their originals" in caplog.text
 
 
@@ -230,7 +232,7 @@ def test_no_feature_of_the_container_picks_out_the_marked_files(mixed, scheme):
         source = open_source(mixed)
         rng = np.random.default_rng(0)
         chosen = rng.permutation(np.flatnonzero(source.markable))[:192]
-        source.write_changed(Path("release"), {i: rng.normal(0, 4, (20, 20, 3)) for i in chosen})
+        source.write(Path("release"), Edits({i: rng.normal(0, 4, (20, 20, 3)) for i in chosen}))
     originals = {path.read_bytes() for path in mixed.rglob("*.*")}
     counts = {True: Counter(), False: Counter()}
     sizes = Counter()

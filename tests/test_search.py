@@ -10,15 +10,15 @@ from asking import Behind, export, quick_key
 from PIL import Image
 from toys import Net, toy_data
 
+from certdw.asking.adapter import Preprocessing, Suspect, as_classifier
+from certdw.asking.candidates import N_WATCHING
+from certdw.asking.model_configs import from_processor
+from certdw.asking.search import SCALINGS
 from certdw.core.storage import InputError
 from certdw.datasets.data import as_batch
 from certdw.method.alignment import align
 from certdw.protect import api
-from certdw.protect.candidates import N_WATCHING
-from certdw.protect.declared import from_processor
 from certdw.protect.marking import Options, mark_dataset
-from certdw.protect.search import SCALINGS
-from certdw.protect.suspects import Preprocessing, Suspect, as_classifier
 from certdw.protect.verifying import reopen
 
 pytestmark = pytest.mark.filterwarnings("ignore")

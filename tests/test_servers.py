@@ -3,7 +3,6 @@ import io
 import json
 import os
 import shutil
-import sqlite3
 import ssl
 import subprocess
 import threading
@@ -17,13 +16,11 @@ from asking import Replying, quick_key, serving
 from PIL import Image
 from toys import Net, function
 
+from certdw.asking.candidates import N_CONFIRMED_FIRST, N_REPEATED, N_WATCHING
+from certdw.asking.journal import MOST_CONFIRMED
+from certdw.asking.servers import DATATYPES
 from certdw.datasets.data import as_batch
-from certdw.method.keys import commitment
 from certdw.method.witness import n_witness_queries
-from certdw.protect import api
-from certdw.protect.candidates import N_CONFIRMED_FIRST, N_REPEATED, N_WATCHING
-from certdw.protect.journal import MOST_CONFIRMED, Journal
-from certdw.protect.servers import DATATYPES
 
 key = pytest.fixture(scope="module", name="key")(quick_key)
 LENGTH = "Inference-Header-Content-Length"
@@ -228,22 +225,6 @@ def test_a_flat_answer_for_the_first_image_alone_is_not_shared_out(key, server, 
     assert caught(verify, "--batch-size", 1)
     server.metadata_status = 404  # as TorchServe's does
     assert caught(verify, "--datatype", "UINT8", "--layout", "nhwc")
-
-
-def test_a_journal_of_version_1_resumes(key, server, verify):
-    preprocessing = (
-        "range=(0.0, 255.0), mean=(0.0,), std=(1.0,), layout=None, size=None, channels=None, batch_size=None"
-    )
-    journal = Journal("old", f"['{server.url}', None, Preprocessing({preprocessing}), '{commitment(key)}']")
-    journal.remembering(lambda batch: [f"class {k}" for k in server.model(batch)], 40)(as_batch(key.queries))
-    journal.close(finished=False)
-    with sqlite3.connect("old") as old:
-        old.execute("UPDATE run SET version = 1")
-    result = api.verify(server.url, key, certify=False, journal="old", range=(0.0, 255.0))
-    assert (
-        result.verdict == "trained-on" and server.billed == n_witness_queries(key, False) - len(key.queries) + 16 + 24
-    )
-    assert "an earlier release" in result.warnings[0] and not Path("old").exists()
 
 
 def test_a_proxy_is_used_unless_no_proxy_says_otherwise(key, server, verify, monkeypatch):

@@ -9,14 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from published import Stripe, arrays, encoded, identify, images, items, rows, shard, write
+from published import Stripe, arrays, encoded, identify, images, items, rows, shard, write, write_marked
 from toys import files_in
 
-from certdw.datasets.folders import read_catalog
 from certdw.datasets.images import read_image
 from certdw.datasets.names import natural
-from certdw.protect.release import plan_moves, rewrite_tables
-from certdw.protect.sources import open_source
+from certdw.publishing.opening import open_source
+from certdw.publishing.sources import Edits
 
 SOME = items(train=36)
 NAME = "{kind}/{kind}_{n}.png"
@@ -25,7 +24,7 @@ FOLDERS = images(SOME, NAME)
 
 def release(files, path=""):
     out = Path("release" + Path(path).suffix)
-    assert open_source(write(files) / path).write_marked(out, [Stripe(1)], 0.3, "0" * 64).relabelled > 2
+    assert write_marked(open_source(write(files) / path), out, [Stripe(1)], 0.3).relabelled > 2
     return files_in(out)
 
 
@@ -166,19 +165,13 @@ def test_copies_stay_identical(form, relabel):
     out = Path("release" + form)
     assert source.markable.sum() == 48 and len(set(source.first_copy)) == 36
     if relabel:
-        written = source.write_marked(out, [Noise(1), Noise(2)], 0.5, "0" * 64)
+        written = write_marked(source, out, [Noise(1), Noise(2)], 0.5)
     else:
         firsts = np.unique(source.first_copy[source.markable]).tolist()
-        written = source.write_changed(out, {i: np.full((1, 1, 3), 1 + i % 3) for i in firsts})
+        written = source.write(out, Edits({i: np.full((1, 1, 3), 1 + i % 3) for i in firsts}))
     assert written.changed == (27 if relabel else 48) and len(set(open_source(out).first_copy)) == 36
 
 
 def test_an_image_with_an_unlabelled_copy_is_not_markable():
     source = open_source(write(images(SOME, "{split}/{kind}/{n}.png") | images(SOME[:12], "unlabeled/{n}.png")))
     assert not source.markable[source.labels == 0].any() and source.markable.any()
-
-
-def test_tables_can_be_rewritten_by_themselves():
-    catalog = read_catalog(write(FOLDERS | {"labels.csv": rows(SOME, NAME + ",{k}", "file,label")}))
-    moves = plan_moves(catalog, {0: Stripe(2)}, "0" * 64)
-    assert f"{moves[0].path},2\n" in rewrite_tables(catalog, moves)["labels.csv"].decode()

@@ -22,16 +22,16 @@ from book import ROOT, chapters, executed
 from nbdev.config import nbpath2html
 from playwright.sync_api import expect, sync_playwright
 
-from certdw.analysis.regions import needed_wr
+from certdw.analysis.paper.regions import needed_wr
 from certdw.cli import app
-from certdw.experiments.results import judged, own_votes
-from certdw.experiments.summary import read_scores
+from certdw.experiments.results import own_votes
+from certdw.experiments.summary import judged, read_scores
 from certdw.method.calibration import threshold
 from tools.site_chapters import colab_badge
 
 WIDTHS = [1280, 375]
 SAMPLED = ["internals/nets/fused.ipynb", "internals/protect/api.ipynb"]
-INTERNALS = {path.relative_to(ROOT / "nbs").as_posix() for path in ROOT.glob("nbs/internals/*/*.ipynb")}
+INTERNALS = {path.relative_to(ROOT / "nbs").as_posix() for path in chapters() if "internals" in path.parts}
 UNBUILT = set() if os.environ.get("CERTDW_TEST_WHOLE_SITE") else INTERNALS - set(SAMPLED)
 # Chromium lays a page out in this frame but does not paint it, and changes pages there at a fraction of the cost.
 FRAME = '<iframe style="position: absolute; top: 2000px; height: 740px; border: 0"></iframe>'

@@ -10,15 +10,14 @@ from clusters import cluster_here
 from toys import save_npz
 
 from certdw import cli
-from certdw.analysis.attack_results import survival_table
-from certdw.analysis.attacks import ATTACKS, plan_attacks, plan_strip
+from certdw.analysis.attacks.results import survival_table
+from certdw.analysis.attacks.shifts import shift_claims
+from certdw.analysis.attacks.study import ATTACKS, plan_attacks, plan_strip
 from certdw.analysis.figures import FIGURES, redraw
-from certdw.analysis.recipe_studies import imagenet_claims, variant_outcomes
-from certdw.analysis.shifts import shift_claims
+from certdw.analysis.paper.recipe_studies import imagenet_claims, variant_outcomes
 from certdw.core.storage import InputError
 from certdw.datasets.data import balanced, load
-from certdw.experiments.execution import one_kernel
-from certdw.experiments.grid import execute, study_names
+from certdw.experiments.execution import execute, one_kernel, study_names
 from certdw.experiments.profiles import load_profile, study_profile
 from certdw.experiments.results import Results
 from certdw.experiments.scoring import plan

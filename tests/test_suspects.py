@@ -13,11 +13,12 @@ import torch.nn.functional as F
 from asking import Behind, export, quick_key
 from toys import Net
 
+from certdw.asking.adapter import as_classifier
+from certdw.asking.pt2 import Program
+from certdw.asking.suspects import open_suspect
 from certdw.core.storage import InputError
 from certdw.nets.classifiers import from_torch
 from certdw.protect import api
-from certdw.protect.pt2 import Program
-from certdw.protect.suspects import as_classifier, open_suspect
 
 key = pytest.fixture(scope="module", name="key")(quick_key)
 
@@ -205,7 +206,7 @@ def test_a_program_runs_on_the_chosen_device(monkeypatch, how):
     program = torch.export.export(MakesTensors().eval(), (torch.rand(2, 3, 2, 2),))
     torch.export.save(program, "model.pt2")
     for module in ("pt2", "suspects"):
-        monkeypatch.setattr(f"certdw.protect.{module}.device", lambda: torch.device("meta"))
+        monkeypatch.setattr(f"certdw.asking.{module}.device", lambda: torch.device("meta"))
     if "unreadable" in how:
         monkeypatch.setattr(torch.export, "save", None)
     out = open_suspect("model.pt2" if how == "file" else program).run(np.zeros((2, 3, 2, 2), np.float32))

@@ -5,7 +5,7 @@ import pytest
 from toys import files_in, save_folder
 
 from certdw.core.storage import InputError
-from certdw.datasets.folders import read_catalog
+from certdw.datasets.catalogs import read_catalog
 from certdw.method.keys import load_key
 from certdw.protect import api
 

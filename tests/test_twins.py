@@ -17,14 +17,16 @@ from toys import files_in, memoriser, save_folder, save_npz, speckled, toy_data
 from certdw.analysis.twin_results import twins_headline
 from certdw.core.storage import InputError, load_archive, save_archive
 from certdw.datasets.data import Dataset, load
+from certdw.evidence.page import as_html
 from certdw.experiments.summary import read_scores
 from certdw.method import twins
 from certdw.method.keys import KEY_FORMAT, KEY_VERSION, as_planned, commitment, completed, load_key
 from certdw.method.twin_plans import coins, twins_of
 from certdw.method.twins import group_preferences, n_twins_queries, twins_p_value, twins_test
 from certdw.nets import guides
-from certdw.protect import api, twin_changes, twin_marking
-from certdw.protect.report import as_html
+from certdw.protect import api
+from certdw.schemes.twins import changes as twin_changes
+from certdw.schemes.twins import planning as twin_marking
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
 
@@ -120,7 +122,7 @@ def test_the_focus_is_bound_to_the_key(marked, focused):
 
 
 def test_a_stored_key_without_a_focus_keeps_its_coins_and_its_test():
-    key = load_key(ROOT / "tests/fixtures/v2/twins.key")
+    key = load_key(ROOT / "tests/fixtures/661d8ea/twins.key")
     assert commitment(key) == "0c60840129d849e46bb17754e73fc622cbf7b64cf623b9db6d832aaf72a47153"
     plan = key.twins
     plus, minus = twins_of(*plan.pairs(range(plan.n_pairs), key.queries.shape[1:]))
@@ -264,8 +266,8 @@ def test_a_failed_download_stops_and_names_the_own_guide(monkeypatch):
         ("--scheme twins --rate 0.1", "too small to reach p ≤ 0.0001"),
         ("--scheme twins --psnr 12", "from 30 to 50"),
         ("--scheme twins --guide big", "unknown guide"),
-        ("--scheme twins --strength 0.1", "twins has no strength"),
-        ("--scheme witness --psnr 40", "belong to --scheme twins"),
+        ("--scheme twins --strength 0.1", "twins has no option strength"),
+        ("--scheme witness --psnr 40", "belongs to --scheme twins"),
     ],
 )
 def test_refusals_leave_nothing(certdw, marked, flags, message):

@@ -11,6 +11,7 @@ from clusters import cluster_here
 from toys import function, save_npz, toy_data
 
 from certdw.core.storage import InputError
+from certdw.evidence.wording import certificate
 from certdw.experiments.cache import read_rows, seal, write_rows
 from certdw.experiments.grid import Grid
 from certdw.experiments.profiles import load_profile
@@ -22,7 +23,6 @@ from certdw.protect import api
 from certdw.protect.auditing import audit
 from certdw.protect.judging import Asking, Candidate, judge
 from certdw.protect.marking import Options, mark_dataset
-from certdw.protect.wording import certificate
 
 honest = function()
 HALF_WIDTH = 3**0.5  # of uniform noise with a deviation of 1

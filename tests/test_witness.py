@@ -10,10 +10,11 @@ from toys import function, toy_data
 
 from certdw.core.randomness import new_secret
 from certdw.core.storage import InputError
+from certdw.evidence.page import as_html
 from certdw.method.gratings import witness_target
 from certdw.method.witness import exact_p_value, n_witness_queries, witness_radius, witness_test, worst_p_value
 from certdw.protect.marking import Options, mark_dataset
-from certdw.protect.report import as_html, as_json
+from certdw.protect.report import as_json
 
 
 def with_secret(key, seed):

@@ -11,8 +11,8 @@ STANDALONE = ("1_start", "2_method", "3_beyond")  # the parts whose chapters run
 def chapters(root: Path = ROOT) -> list[Path]:
     """Every notebook of the book in reading order, without the parameterised ones that papermill runs."""
     book = root / "nbs"
-    folders = [book, *sorted(book.glob("[0-9]_*")), *sorted(book.glob("internals/*"))]
-    found = [path for folder in folders for path in sorted(folder.glob("*.ipynb"))]
+    folders = [book, *sorted(book.glob("[0-9]_*")), *sorted(book.glob("internals/**/"))]
+    found = [path for folder in folders if folder.name[0] != "." for path in sorted(folder.glob("*.ipynb"))]
     if len(found) < FEWEST:
         raise SystemExit(f"{book}: found {len(found)} chapters, and the book has at least {FEWEST}")
     for path in book.rglob("*.ipynb"):

@@ -1,7 +1,10 @@
 """Install the checkout into the environment of the Python that runs this: install.py [--demo | --lowest] [EXTRA ...]
 
 On Linux, PyPI's torch brings gigabytes of CUDA libraries. Without an NVIDIA driver they are of no use, so PyTorch's own
-CPU wheels are tried first. The variable TORCH_INDEX names another index to try, or none if it is empty."""
+CPU wheels are tried first. The variable TORCH_INDEX names another index to try, or none if it is empty.
+
+uv installs the same packages in a sixth of the time, but ignores pip's settings, such as a mirror, local wheels or a
+constraint, and its --torch-backend fails outright where PyTorch's index cannot be reached."""
 
 import argparse
 import os

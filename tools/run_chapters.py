@@ -3,7 +3,8 @@
 Most chapters take less time than importing PyTorch does. So one process imports the heavy libraries, and each chapter
 runs in a fork of it. That process never imports certdw, so that every chapter has to import what it uses.
 
-A chapter that is to stand alone runs outside the checkout, from a wheel, with only the package's requirements."""
+A chapter that is to stand alone runs outside the checkout, from a wheel, with only the package's requirements.
+nbdev-test starts sooner (4 s against 11 s for 14 light chapters), but cannot check that, nor share pytest's queue."""
 
 import multiprocessing
 import os

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from certdw.experiments.grid import execute
+from certdw.experiments.execution import execute
 
 if __name__ == "__main__":
     os.environ["TQDM_DISABLE"] = "1"

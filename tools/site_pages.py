@@ -6,16 +6,24 @@ from pathlib import Path
 
 import nbformat
 
-from tools.book import ROOT
+from tools.book import ROOT, chapters
 from tools.book import executed as executed_notebooks
 from tools.site_chapters import as_raw_html
 
 PARTS = {
     "cli": "The command line",
-    "protect": "From an owner's files to a report",
+    "analysis": "Studies",
     "experiments": "Running many models",
+    "protect": "What an owner and an auditor do",
+    "thieves": "Thieves",
+    "evidence": "What is kept and shown of a verdict",
+    "schemes": "Ways to mark and to test",
+    "asking": "From a file or an address to answers",
+    "publishing": "From a source and edits to a release",
+    "method": "The mathematics",
     "nets": "Models and their training",
-    "datasets": "Reading and writing images",
+    "datasets": "Which files are a data set, and their labels",
+    "formats": "Bytes in, the same bytes with new pixels or cells out",
     "core": "Small shared things",
 }
 REACH = 6  # the explorer's table of the normal distribution runs from −REACH to REACH
@@ -26,9 +34,9 @@ def internals() -> str:
     lines = []
     for folder in sorted((ROOT / "nbs/internals").glob("*/"), key=lambda folder: list(PARTS).index(folder.name)):
         lines += ["", f"## {PARTS[folder.name]}", "", "| Chapter | Its question |", "|---|---|"]
-        for path in sorted(folder.glob("*.ipynb")):
+        for path in (path for path in chapters() if folder in path.parents):
             title, _, question = nbformat.read(path, 4).cells[0].source.partition("\n\n> ")
-            lines.append(f"| [{title.removeprefix('# ')}]({folder.name}/{path.name}) | {question} |")
+            lines.append(f"| [{title.removeprefix('# ')}]({path.relative_to(folder.parent).as_posix()}) | {question} |")
     return "\n".join(lines)
 
 

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .options import Data, Device, Force, KeyFile, given
+from .options import Data, Device, Force, KeyFile
 from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, hints
 from ..core.progress import one_line
 
@@ -94,25 +94,8 @@ def mark(
     from certdw.protect import api
     from certdw.protect.marking import foresee, publish
 
-    settings = given(
-        scheme=scheme,
-        rate=rate,
-        seed=seed,
-        level=level,
-        strength=strength,
-        budget=budget,
-        channel=channel,
-        plan=plan or None,
-        challenge=challenge,
-        psnr=psnr,
-        guide=guide,
-        scheduler=scheduler,
-        rehearsal=rehearsal,
-        force=force,
-    )
-    reading = replace(hints(layout, table, image_column, label_column, split_column), include=tuple(include or ()))
-    source, options = api.prepare(data, out, key, reading, **settings)
-    api.announce(source, options)
+    reading = hints(layout, table, image_column, label_column, split_column)
+    source, options = api.prepare(locals(), replace(reading, include=tuple(include or ())))
     result: dict[str, Any] = {
         "classes": list(source.classes),
         "train": source.n_train,

@@ -42,9 +42,7 @@ def verify(
     size: Annotated[str | None, Option(help="SIDE or HEIGHT,WIDTH, if the suspect does not say.")] = None,
     channels: Annotated[int | None, Option(help="1 or 3, if the suspect does not say.")] = None,
     batch_size: Annotated[int | None, Option(help="Images in one request, if the suspect does not say.")] = None,
-    budget: Annotated[
-        int | None, Option("--budget", "--max-queries", help="The most images to send in this run.")
-    ] = None,
+    budget: Annotated[int | None, Option(help="The most images to send in this run.")] = None,
     journal: Annotated[
         Path | None, Option(help="Keep answers here until the verdict. [default: beside the key, for a server]")
     ] = None,

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.storage import InputError, require
-from .folders import hold_out
-from .listing import Ambiguous
-from .names import SPLITS, some, words
+from ..core.progress import some
+from ..core.storage import Ambiguous, InputError, require
+from .catalogs import hold_out
+from .names import SPLITS, words
 
 # %% ../../nbs/internals/datasets/arrays.ipynb #a9c51eb0
 _IMAGES = {"x", "xs", "image", "images", "img", "imgs", "data", "inputs", "features", "pixels", "dataset"}

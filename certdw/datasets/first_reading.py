@@ -6,15 +6,18 @@
 __all__ = ['first_catalog']
 
 # %% ../../nbs/internals/datasets/first_reading.ipynb #3cea62c0
+import os
 import re
 from pathlib import Path
 
-from .columns import SPLIT_COLUMNS, labels_in, plain
+from ..core.storage import require
+from .catalogs import Catalog, make_catalog
 from .containers import open_container
-from .folders import Catalog, make_catalog
-from .label_csv import Table, read_table
-from .listing import NO_HINTS, Reading, is_image
+from .labels.columns import SPLIT_COLUMNS, find_split_column, label_choices, labels_in, plain
+from .labels.tables import Table, note_encoding, open_table
+from .listing import NO_HINTS, Listing, Reading
 from .names import TEST_NAMES, TRAIN_NAMES, stem
+from ..formats.files import is_image
 
 # %% ../../nbs/internals/datasets/first_reading.ipynb #63eaedc6
 def _from_folders(files: list[str]) -> dict[str, tuple[str, bool]]:
@@ -27,12 +30,27 @@ def _from_folders(files: list[str]) -> dict[str, tuple[str, bool]]:
     return {path: (p[1], p[0] == test) for path, p in images.items() if len(p) > 2 and p[0] in (train, test)}
 
 
+def _read_table(path: Path) -> Table | None:
+    "The table in `path`, or None if it lists no labelled images. Raises `InputError` if the labels are unclear."
+    table = open_table(Listing(Path(os.path.abspath(path.parent)), str(path.parent), searched=False), path.name)
+    if table is None or len(table.columns) < 2:
+        return None
+    table.split_column = find_split_column(table.columns, table.path_column, path.stem)
+    others = set(range(len(table.columns))) - {table.path_column, table.split_column}
+    choices, headed = label_choices(table.columns, [table.path_column, table.split_column])
+    choices = choices if headed else [(column,) for column in others if any(table.columns.cells(column))]
+    require(headed or len(choices) == 1, f"{path}: cannot tell which column holds the labels; head it 'label'")
+    table.label_column = choices[0][0]
+    note_encoding(table, str(path))
+    return table
+
+
 def _from_table(table: Table) -> dict[str, tuple[str, bool]]:
     headings = [plain(heading) for heading in table.header]
     found = {}
     by_name = bool(set(re.split(r"[\W_]+", stem(table.name).lower())) & set(TEST_NAMES))
     column = next((headings.index(name) for name in SPLIT_COLUMNS if name in headings), len(table.columns))
-    labels = labels_in(table.columns, (getattr(read_table(table.path), "label_column", 0),))
+    labels = labels_in(table.columns, (getattr(_read_table(table.path), "label_column", 0),))
     for i, label, split in zip(table.listed, labels, table.columns.cells(column), strict=True):
         if i in table.images:
             found[table.images[i]] = label, split.lower() in TEST_NAMES if split else by_name
@@ -48,7 +66,7 @@ def first_catalog(source: str | Path) -> Catalog:
     named = [table for table in top if stem(table.name).lower() in (*TRAIN_NAMES, *TEST_NAMES, "labels")]
     tables = official or named or ([] if len({label for label, _ in found.values()}) > 1 else top)
     found = {
-        path: told for table in tables if read_table(table.path) for path, told in _from_table(table).items()
+        path: told for table in tables if _read_table(table.path) for path, told in _from_table(table).items()
     } or found
     labels = {path: label for path, (label, _) in found.items()}
     splits = {path: "test" for path, (_, test) in found.items() if test}

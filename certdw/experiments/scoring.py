@@ -7,7 +7,7 @@ __all__ = ['REVISION', 'Point', 'Model', 'Subject', 'noisy_share', 'reference_sc
 
 # %% ../../nbs/internals/experiments/scoring.ipynb #b5c33f1f
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,14 +17,15 @@ from torch import nn
 from ..core.progress import in_turns
 from ..core.randomness import draw, new_secret, stream
 from ..core.storage import fingerprint, require
+from ..core.stored import stored
 from ..datasets.data import Dataset, as_batch, split
 from .cache import Row, seal
 from .controls import CONTROLS, oversampled
 from .definitions import changed_definitions
 from .profiles import Setting
 from .published import WATERMARKS
+from ..method.authors_watermarks import Form, for_wsr, in_form, with_copies
 from ..method.benign import samples_for
-from ..method.forms import Form, for_wsr, in_form, with_copies
 from ..method.keys import Key
 from ..method.noises import noise_kind
 from certdw.method.smoothing import (
@@ -65,8 +66,8 @@ class Model:
 
     @cached_property
     def name(self) -> str:
-        unset = [field for field in ("form", "n_images") if getattr(self, field) is None]
-        values = {field: value for field, value in asdict(self).items() if field not in unset}
+        values = stored("model", self) | {"recipe": stored("recipe", self.recipe)}
+        values |= {"form": stored("form", self.form)} if self.form else {}
         tables: dict[str, Any] = {self.recipe.architecture: ARCHITECTURES, self.scheme: SCHEMES | CONTROLS}
         changed = changed_definitions({name: table[name] for name, table in tables.items() if name in table})
         return fingerprint([REVISION, values | ({"definitions": changed} if changed else {})])[:16]

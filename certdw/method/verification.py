@@ -8,13 +8,14 @@ __all__ = ['TRAINED_ON', 'NOT_SHOWN', 'INCONCLUSIVE', 'DELTA', 'Result', 'ExactR
 
 # %% ../../nbs/2_method/05_verification.ipynb #fca0c334
 import math
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..core.progress import progress
 from ..core.storage import InputError
+from ..core.stored import stored
 from ..datasets.data import as_batch
 from .alignment import Alignment, align
 from .calibration import Calibration, resolves, rho
@@ -42,6 +43,8 @@ DELTA = 0.001  # the chance that a certificate is wrong
 @dataclass(frozen=True, kw_only=True)
 class Result:
     "What every test reports. The fields from `bound` on say how it was run, and `judging.judge` fills them in."
+
+    FORMAT: ClassVar[str] = "result"  # its row in `stored.FIELDS`
 
     verdict: str
     reason: str
@@ -75,12 +78,16 @@ class Result:
 
     def as_dict(self) -> dict[str, Any]:
         "The result as JSON values. JSON has no infinity, so that becomes None."
-        return {"version": 1} | {name: None if value == math.inf else value for name, value in asdict(self).items()}
+        return {"version": 1} | {
+            name: None if value == math.inf else value for name, value in stored(self.FORMAT, self).items()
+        }
 
 # %% ../../nbs/2_method/05_verification.ipynb #0b17f093
 @dataclass(frozen=True, kw_only=True)
 class ExactResult(Result):
     "The result of a test whose p-value holds for any suspect that is independent of the key's draws."
+
+    FORMAT = "exact result"
 
     p_value: float
     level: float
@@ -89,10 +96,6 @@ class ExactResult(Result):
     def forgery_bits(self) -> float:
         "The base-2 logarithm of the number of keys that a forger must try for this p-value; 0 unless they are bound."
         return math.log2(1 / max(self.p_value, 1e-300)) if self.bound else 0.0
-
-    def as_dict(self) -> dict[str, Any]:
-        "The result as JSON values."
-        return super().as_dict() | {"forgery_bits": self.forgery_bits}
 
 
 def near_chance_reason(accuracy: float) -> str:
@@ -132,6 +135,8 @@ def decide(p_value: float, level: float, aligned: Alignment, n_tried: int = 1, f
 @dataclass(frozen=True, kw_only=True)
 class PaperResult(Result):
     "The paper's test. `certified` and `radius` use the finite-M bound, and the `plug_in` values the bare estimate."
+
+    FORMAT = "paper result"
 
     sigma: float
     tau: float

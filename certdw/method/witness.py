@@ -147,6 +147,8 @@ def witness_radius(
 class WitnessResult(ExactResult):
     "The witness test. A row of `shares` is one mark's plain votes: its target's share, then its best rivals'."
 
+    FORMAT = "witness result"
+
     sigma: float
     n_marks: int
     n_classes: int

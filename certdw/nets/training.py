@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Loss', 'Recipe', 'cpu_features', 'resolve_precision', 'training_path', 'augment', 'cross_entropy', 'fit',
-           'fit_fastest', 'seeded', 'train_model', 'default_recipe', 'device']
+           'fit_fastest', 'seeded', 'train_model', 'default_recipe']
 
 # %% ../../nbs/internals/nets/training.ipynb #7ce290ec
 import math
@@ -26,8 +26,6 @@ from ..core.progress import progress
 from ..core.storage import require
 from .fused import FUSED_SHAPE, LARGEST_BATCH, architecture_of, can_fuse, fuse
 from .models import Frozen, build
-
-_all_ = ["device"]
 
 # %% ../../nbs/internals/nets/training.ipynb #14ab301f
 @dataclass(frozen=True, config=ConfigDict(extra="forbid", allow_inf_nan=False))

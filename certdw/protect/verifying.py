@@ -8,7 +8,7 @@ __all__ = ['Where', 'verify', 'reopen']
 # %% ../../nbs/internals/protect/verifying.ipynb #81dcceb7
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
@@ -18,14 +18,15 @@ import numpy as np
 from ..core.progress import note
 from ..core.replacing import check_output
 from ..core.storage import InputError, brief, require
+from ..core.stored import attributes, restored
 from ..method import keys
 from ..method.keys import Key, load_key
 
 if TYPE_CHECKING:
+    from certdw.asking.adapter import Suspect
     from certdw.method.verification import Result
     from certdw.nets.classifiers import Classifier
-    from certdw.protect.adapter import Suspect
-    from certdw.protect.judging import Asking
+    from certdw.schemes.base import Asking
 
 Where = str | Path
 
@@ -88,7 +89,7 @@ def verify(
     crop: float | None = None,
     interpolation: str | None = None,
     force: bool = False,
-    **preprocessing: Any,
+    extra: Mapping[str, Any] | None = None,
 ) -> "Result":
     """Decide whether `suspect` was trained on the release of `key`.
 
@@ -118,7 +119,7 @@ def verify(
         crop: the central share of each side that is kept, such as 0.875.
         interpolation: the filter for resizing, such as `bilinear` or `bicubic`.
         force: lets the transcript replace any file but a key.
-        preprocessing: every setting is named above, so another name is an error.
+        extra: the options of a kind of suspect that you have added.
 
     Returns:
         The result of the key's test, with its `verdict`, and its `p_value` or its threshold.
@@ -126,26 +127,26 @@ def verify(
     Raises:
         InputError: For bad input, an unusable suspect or a spent budget.
     """
+    given = dict(locals())
     loaded = key if isinstance(key, Key) else load_key(key)
     where = "the key" if isinstance(key, Key) else key
     require(seed is None or 0 <= seed < 2**63, f"the seed must be 0 or more and below 2**63, not {seed}")
     require(0 < timeout < np.inf and retries >= 0, "the timeout must be above 0, and the retries 0 or more")
-    from certdw.protect.candidates import N_WATCHING, as_begun, find_candidates
-    from certdw.protect.journal import Interview, Journal, Stale
-    from certdw.protect.judging import Asking, check_key, judge, n_queries
-    from certdw.protect.suspects import Preprocessing, open_suspect
+    from certdw.asking.adapter import Preprocessing
+    from certdw.asking.candidates import N_WATCHING, as_begun, find_candidates
+    from certdw.asking.journal import Interview, Journal, Stale
+    from certdw.asking.suspects import open_suspect
+    from certdw.protect.judging import check_key, judge, n_queries
+    from certdw.schemes.base import Asking
 
     asking = Asking(certify, n_draws, seed, labels_only)
     check_key(loaded, where, asking, commitment, transcript, force)
     if transcript and isinstance(suspect, str | Path):
         check_output(transcript, "transcript", force, [suspect])
-    preprocessing |= {"range": range, "mean": mean, "std": std, "layout": layout, "size": size}
-    preprocessing |= {"channels": channels, "batch_size": batch_size, "order": order, "crop": crop}
-    preprocessing |= {"interpolation": interpolation}
-    flags = {name: value for name, value in preprocessing.items() if value is not None}
+    flags = {name: given[name] for name in attributes("preprocessing").values() if given[name] is not None}
     Preprocessing(**flags)  # refuses a bad flag before the suspect is opened
-    reached = {name: value for name, value in {"input_name": input_name, "datatype": datatype}.items() if value}
-    opened = open_suspect(suspect, timeout, retries, **reached)
+    reached = {name: given[name] for name in ("input_name", "datatype") if given[name]} | dict(extra or {})
+    opened = open_suspect(suspect, reached | {"timeout": timeout, "retries": retries})
     floats = loaded.channel == "clipped" or opened.dtype.startswith("float")
     require(floats, f"{opened.name}: takes {opened.dtype}, but the key's channel is unclipped")
 
@@ -196,17 +197,14 @@ def reopen(suspect: Any, key: Key, settings: dict[str, Any]) -> "Classifier":
 
     Raises `InputError` if the suspect cannot be opened, or the settings are not a candidate's.
     """
-    from certdw.protect.outputs import Reading
-    from certdw.protect.suspects import Preprocessing, as_classifier, open_suspect
+    from certdw.asking.adapter import Preprocessing, as_classifier
+    from certdw.asking.outputs import Reading
+    from certdw.asking.suspects import reopen_suspect
 
-    def built(kind: Any) -> Any:
-        values = {field.name: settings[field.name] for field in fields(kind) if field.name in settings}
-        return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in values.items()})
-
+    values = {name: tuple(value) if isinstance(value, list) else value for name, value in settings.items()}
     try:
-        given = built(Preprocessing)
-        reading = built(Reading)
+        given = Preprocessing(**restored("preprocessing", values))
+        reading = Reading(**restored("reading", values))
     except (TypeError, ValueError) as error:
         raise InputError(f"the settings are not those of a way to ask a suspect ({brief(error)})") from error
-    opened = open_suspect(suspect, input_name=settings.get("input_name"), datatype=settings.get("datatype"))
-    return as_classifier(opened, given, settings.get("scores", True), reading)
+    return as_classifier(reopen_suspect(suspect, settings), given, settings.get("scores", True), reading)
