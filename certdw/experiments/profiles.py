@@ -64,6 +64,7 @@ class Setting(BaseModel):
     data: str | None = None
     sigmas: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_items), Field(min_length=1)]
     schemes: Annotated[tuple[str, ...], BeforeValidator(_items), Field(min_length=1)] = tuple(SCHEMES)
+    controls: Annotated[tuple[str, ...], BeforeValidator(_items)] = ()
     architectures: Annotated[tuple[str, ...], BeforeValidator(_items)] = ()
     attacks: Annotated[tuple[str, ...], BeforeValidator(_items)] = ()
     benign_models: PositiveInt = 100
@@ -71,6 +72,7 @@ class Setting(BaseModel):
     watermarked_models: PositiveInt = 50
     witness_models: NonNegativeInt | None = None
     vanilla_models: PositiveInt | None = None
+    control_models: PositiveInt = 3
     draws: PositiveInt = 1024
     kappa: Annotated[float, Field(ge=0, lt=1)] = 0.2
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
@@ -175,7 +177,7 @@ def _setting(dataset: str, values: dict[str, Any], where: str) -> Setting:
     nets = setting.recipe.architecture, *setting.architectures
     for words, known in [
         (nets, [*ARCHITECTURES]),
-        (setting.schemes, [*SCHEMES, *CONTROLS]),
+        ((*setting.schemes, *setting.controls), [*SCHEMES, *CONTROLS]),
         ([setting.noise], [*NOISE_KINDS]),
     ]:
         for word in words:

@@ -381,12 +381,18 @@ def plan(setting: Setting, data: str) -> list[PaperJob]:
         )
 
     marked = [[_watermarked(base, setting, scheme, i) for i in range(n)] for scheme in setting.schemes]
+    # No independent model is asked about a control's trigger, so adding a control leaves a run's rows as they are.
+    controls = [
+        [_watermarked(base, setting, scheme, i) for i in range(setting.control_models)]
+        for scheme in setting.controls
+        if scheme not in setting.schemes
+    ]
     groups = [
         [job(replace(benign, index=i)) for i in range(setting.benign_models)],
         [
             job(replace(honest, index=i), *(models[i % n] for models in marked))
             for i in range(setting.independent_models)
         ],
-        *([job(model, model) for model in models] for models in marked),
+        *([job(model, model) for model in models] for models in marked + controls),
     ]
     return in_turns(groups)
