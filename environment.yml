@@ -29,6 +29,7 @@ dependencies:
   - psutil
   - pyarrow
   - pydantic
+  - regex
   - safetensors
   - scikit-learn
   - scipy

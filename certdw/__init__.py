@@ -11,7 +11,9 @@ from typing import Any
 
 # %% ../nbs/internals/core/package.ipynb #26d527b3
 _AT_THE_TOP = {
-    **dict.fromkeys(["mark", "calibrate", "train", "verify"], "protect.api"),
+    **dict.fromkeys(["mark", "preview", "calibrate", "train", "verify"], "protect.api"),
+    **dict.fromkeys(["describe", "disclose", "trace"], "protect.keeping"),
+    "rehearse": "protect.rehearsing",
     **dict.fromkeys(["audit", "Audit"], "protect.auditing"),
     **dict.fromkeys(["as_text", "write_report"], "protect.report"),
     **dict.fromkeys(["Key", "load_key", "commitment"], "method.keys"),

@@ -19,7 +19,7 @@ from .core.progress import in_parallel, one_line, progress
 from .core.replacing import check_output, write_output
 from .core.storage import require, write_text
 from .datasets.samples import digits_on_photographs, save_arrays
-from .method.twins import TwinsResult
+from .method.twins.test import TwinsResult
 from .method.verification import PaperResult, Result
 from .method.witness import WitnessResult
 from .protect import api

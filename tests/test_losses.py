@@ -94,7 +94,7 @@ WRITING = ("os.rename", "os.link", "os.mkdir", "os.remove", "os.rmdir")
 KILLER = f"""
 import os, sys, warnings
 warnings.simplefilter("ignore")
-import certdw.protect.api, certdw.schemes.twins.changes, certdw.method.twins, torch._dynamo
+import certdw.protect.api, certdw.schemes.twins.changes, certdw.method.twins.test, torch._dynamo
 from certdw import cli
 from certdw.nets import guides
 guides.MOST_EPOCHS = 1

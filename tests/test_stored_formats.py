@@ -24,13 +24,14 @@ from certdw.experiments.summary import read_scores, summarise
 from certdw.method.calibration import Calibration
 from certdw.method.gratings import Grating
 from certdw.method.keys import KEY_VERSION, commitment, load_key
-from certdw.method.twins import TwinsResult
+from certdw.method.twins.test import TwinsResult
 from certdw.method.verification import PaperResult
 from certdw.method.witness import WitnessResult
 from certdw.nets.training import Recipe
 from certdw.protect import api
 from certdw.protect.auditing import audit
 from certdw.publishing.opening import open_source
+from certdw.schemes.twins.finding import release_check
 
 V1 = Path(__file__).parent / "fixtures/6948741"
 V2 = Path(__file__).parent / "fixtures/661d8ea"
@@ -140,11 +141,16 @@ def test_a_twins_transcript_of_version_1_is_audited_by_the_test_that_made_it(ans
     assert not found.failed and found.result.p_value == pytest.approx(claimed["p_value"])
 
 
-@pytest.mark.parametrize("name", ["planned.key", "planned-badnets.key"])
-def test_a_planned_key_takes_its_challenge(name):
-    copied(V2, name, "data.npz", *[f"{name}.certdw-work"] * (name == "planned.key"))
+@pytest.mark.parametrize(
+    "name, has_work", [("planned.key", True), ("planned.key", False), ("planned-badnets.key", False)]
+)
+def test_a_planned_key_takes_its_challenge(name, has_work, caplog):
+    copied(V2, name, "data.npz", *[f"{name}.certdw-work"] * has_work)
     planned = load_key(name)
     api.mark("data.npz", "release.npz", name, challenge="block 900000")
+    if planned.twins:
+        assert ("is gone" in caplog.text) != has_work
+        assert release_check(load_key(name), Path("release.npz"), None).status == "passed"
     assert (load_key(name).secret, load_key(name).challenge) == (planned.secret, "block 900000")
     assert not np.array_equal(np.load("release.npz")["x_train"], np.load("data.npz")["x_train"])
 

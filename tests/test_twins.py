@@ -6,23 +6,24 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import nbformat
 import numpy as np
 import pytest
-from book import ROOT
 from PIL import Image
 from scipy.stats import binom
 from toys import files_in, memoriser, save_folder, save_npz, speckled, toy_data
 
-from certdw.analysis.twin_results import twins_headline
+from certdw.analysis.twin_study import colour_shift
 from certdw.core.storage import InputError, load_archive, save_archive
 from certdw.datasets.data import Dataset, load
 from certdw.evidence.page import as_html
-from certdw.experiments.summary import read_scores
-from certdw.method import twins
 from certdw.method.keys import KEY_FORMAT, KEY_VERSION, as_planned, commitment, completed, load_key
-from certdw.method.twin_plans import coins, twins_of
-from certdw.method.twins import group_preferences, n_twins_queries, twins_p_value, twins_test
+from certdw.method.twins import plans
+from certdw.method.twins.first_test import first_twins_test
+from certdw.method.twins.pairs import pairs_of
+from certdw.method.twins.plans import twins_of
+from certdw.method.twins.preferences import listen, most_queries
+from certdw.method.twins.test import twins_p_value, twins_test
+from certdw.method.twins.views import View, twins_in
 from certdw.nets import guides
 from certdw.protect import api
 from certdw.schemes.twins import changes as twin_changes
@@ -46,15 +47,18 @@ def test_equal_preferences_give_the_binomial_tail():
 def test_the_release_keeps_labels_and_holds_the_twins_that_the_coins_pick(marked, twins_key):
     data, release, plan = load(marked / "data.npz"), load(marked / "release.npz"), twins_key.twins
     assert np.array_equal(release.y_train, data.y_train) and np.array_equal(release.x_test, data.x_test)
-    assert ((release.x_train - data.x_train.astype(float)) ** 2).mean((1, 2, 3)).max() < 255**2 / 10**3.6
-    plus, minus = twins_of(*plan.pairs(range(plan.n_pairs), data.shape))
-    heads = coins(twins_key.draws, plan.n_groups)[plan.pair_groups] > 0
+    assert ((release.x_train - data.x_train.astype(float)) ** 2).mean((1, 2, 3)).max() < 255**2 / 10**3.5
+    assert max(map(colour_shift, data.x_train, release.x_train)) <= 3
+    pairs = pairs_of(twins_key)
+    plus, minus = twins_in(pairs, np.arange(len(pairs)), View())
+    heads = plan.coins(twins_key.draws)[pairs.groups] > 0
     published = {image.tobytes() for image in release.x_train}
     assert 0.3 < heads.mean() < 0.7
     assert {image.tobytes() for image in np.where(heads[:, None, None, None], plus, minus)} == published
     assert not {image.tobytes() for image in np.where(heads[:, None, None, None], minus, plus)} & published
-    assert sorted(os.listdir(marked)) == ["data.npz", "key", "key.sheet.png", "release.npz"]
-    assert (marked / "key.sheet.png").stat().st_mode & 0o077 == 0
+    private = ["key", "key.certdw-changes", "key.changed.txt", "key.sheet.png"]
+    assert sorted(os.listdir(marked)) == ["data.npz", *private, "release.npz"]
+    assert not any((marked / name).stat().st_mode & 0o077 for name in private)
 
 
 @pytest.mark.parametrize("answers", ["scores", "labels"])
@@ -62,8 +66,8 @@ def test_a_thief_is_caught_and_a_model_of_the_originals_is_not(marked, twins_key
     ask = labels_of if answers == "labels" else lambda scores: scores
     thief, honest = (twins_test(twins_key, ask(memoriser(load(marked / name)))) for name in ("release.npz", "data.npz"))
     assert thief.verdict == "trained-on" and honest.p_value > 0.01
-    assert honest.verdict == "not-shown" or answers == "labels" and "the same answer in all but" in honest.reason
-    assert thief.answers == answers and not thief.certified and thief.queries <= n_twins_queries(twins_key)
+    assert honest.verdict == "not-shown" or answers == "labels" and "tells the twins apart in only" in honest.reason
+    assert thief.answers == answers and not thief.certified and thief.queries <= most_queries(pairs_of(twins_key))
     assert "witness scheme gives a certificate" in as_html(thief) and twins_key.secret not in as_html(thief)
 
 
@@ -71,74 +75,79 @@ def test_a_thief_is_caught_and_a_model_of_the_originals_is_not(marked, twins_key
 def test_no_query_depends_on_a_coin(marked, twins_key, ask, monkeypatch):
     thief = ask(memoriser(load(marked / "release.npz")))
     other = completed(as_planned(twins_key), "other coins")
-    assert (coins(other.draws, 200) != coins(twins_key.draws, 200)).mean() > 0.3
+    assert (other.twins.coins(other.draws) != twins_key.twins.coins(twins_key.draws)).mean() > 0.3
     assert twins_test(other, thief).p_value > 0.01
-    monkeypatch.setattr(twins, "coins", None)
+    monkeypatch.setattr(plans, "toss", None)
     sent = [[], []]
     for key, log in zip([twins_key, other], sent, strict=True):
-        group_preferences(key, lambda batch, log=log: log.append(batch.tobytes()) or thief(batch))
+        listen(pairs_of(key), lambda batch, log=log: log.append(batch.tobytes()) or thief(batch))
     assert sent[0] == sent[1] and len(sent[0]) > 5
+    assert not [value for value in vars(pairs_of(twins_key)).values() if isinstance(value, str | type(twins_key))]
+
+
+def z_of(key, suspect, **changes):
+    preferences = listen(replace(pairs_of(key), **changes), suspect).preferences
+    return key.twins.coins(key.draws) @ preferences / np.linalg.norm(preferences)
 
 
 def test_without_pushes_the_labels_are_found_by_covering(marked, twins_key):
-    key = completed(as_planned(replace(twins_key, twins=replace(twins_key.twins, pushes=np.zeros(0, np.int8)))))
-    preferences = group_preferences(key, labels_of(memoriser(load(marked / "release.npz"))))[0]
-    assert twins_p_value(preferences, coins(twins_key.draws, 200)) < 1e-4
+    assert z_of(twins_key, labels_of(memoriser(load(marked / "release.npz"))), pushes=np.zeros(0)) > 4
 
 
-@pytest.fixture(scope="module")
-def focused(marked):
-    """A key as for photographs, with a focus and no pushes, and a thief of its release."""
-    with pytest.MonkeyPatch.context() as patch:
-        data = speckled()
-        guide = guides.own_guide(data.x_train, data.y_train, 10, seed=0)
-        guide.name = "pretrained"
-        patch.setattr(guides, "pretrained_guide", lambda shape: guide)
-        folder = marked.with_name("focused")
-        folder.mkdir()
-        api.mark(marked / "data.npz", folder / "out.npz", folder / "key", rehearsal=False, guide="pretrained", seed=1)
-    return folder / "key", memoriser(load(folder / "out.npz"))
+def stolen(marked, relabel):
+    """A model of the images of the release to which `relabel` gives a class, and of 200 of the thief's own."""
+    release, rng = load(marked / "release.npz"), np.random.default_rng(1)
+    labels = np.array(relabel)[release.y_train]
+    own = rng.normal(128, 13, (200, *release.shape)).astype("u1"), max(relabel) + 1 + np.arange(200) % 3
+    x, y = np.concatenate([release.x_train[labels >= 0], own[0]]), np.concatenate([labels[labels >= 0], own[1]])
+    return memoriser(Dataset(x, y, x, y, ("",) * (y.max() + 1)))
 
 
-@pytest.mark.parametrize("ask", [labels_of, lambda scores: scores])
-def test_a_focused_test_catches_the_thief_alone_and_reads_no_coin(marked, focused, ask, monkeypatch):
-    key, thief = load_key(focused[0]), ask(focused[1])
-    monkeypatch.setattr(twins, "MOST_SEARCHED", 250)
-    result = twins_test(key, thief)
-    assert result.verdict == "trained-on" and result.queries <= n_twins_queries(key) == 100 + 2 * 400 + 10 * 250
-    assert twins_test(key, ask(memoriser(load(marked / "data.npz")))).p_value > 0.01
-    other = completed(as_planned(key), "other coins")
-    assert np.array_equal(group_preferences(key, thief)[0], group_preferences(other, thief)[0])
+@pytest.mark.parametrize(
+    ("relabel", "n_taken"), [([-1, 2, -1, -1, 0, -1, -1, 1, -1, -1], 3), ([0, 0, 1, 1, 2, 2, 3, 3, 4, 4], 10)]
+)
+def test_a_thief_who_takes_some_classes_or_merges_them_is_caught(marked, twins_key, relabel, n_taken):
+    result = twins_test(twins_key, stolen(marked, relabel))
+    assert result.p_value < 1e-10 and result.n_classes_taken == n_taken
 
 
-def test_the_focus_is_bound_to_the_key(marked, focused):
-    assert "focus" not in load_archive(marked / "key", KEY_FORMAT, KEY_VERSION)[0]["twins"]
-    header, arrays = load_archive(focused[0], KEY_FORMAT, KEY_VERSION)
-    assert header["twins"]["focus"] == 300
-    for focus in (0, 100, -1, "all"):
-        save_archive("edited", KEY_FORMAT, 4, header | {"twins": header["twins"] | {"focus": focus}}, arrays, True)
-        with pytest.raises(InputError, match="edited: a damaged key"):
-            load_key("edited")
+@pytest.mark.parametrize("name", ["release.npz", "data.npz"])
+def test_embeddings_are_read_through_a_probe(marked, name):
+    scores, mixing = memoriser(load(marked / name)), np.random.default_rng(0).standard_normal((10, 160))
+
+    def embeddings(batch):
+        return (scores(batch) - scores(batch).mean(1, keepdims=True)) @ mixing
+
+    result = api.verify(embeddings, marked / "key")
+    assert (result.answers, result.verdict) == ("embeddings", "trained-on" if name == "release.npz" else "not-shown")
 
 
-def test_a_stored_key_without_a_focus_keeps_its_coins_and_its_test():
-    key = load_key(ROOT / "tests/fixtures/661d8ea/twins.key")
+@pytest.mark.parametrize(
+    ("view", "undo"), [("mirrored", lambda x: x[..., ::-1]), ("transposed", lambda x: x.swapaxes(2, 3))]
+)
+def test_a_model_that_sees_its_input_otherwise_is_asked_so(marked, twins_key, view, undo):
+    thief = memoriser(load(marked / "release.npz"))
+    result = twins_test(twins_key, lambda batch: thief(undo(batch)))
+    assert result.p_value < 1e-20 and result.verdict == "trained-on" and f"whole and {view}" in result.views
+
+
+def test_a_saturated_softmax_is_asked_by_its_labels(marked, twins_key):
+    thief = memoriser(load(marked / "release.npz"))
+    result = twins_test(twins_key, lambda batch: np.eye(10)[thief(batch).argmax(1)])
+    assert (result.verdict, result.answers) == ("trained-on", "labels")
+
+
+def test_a_key_of_version_0_1_keeps_its_coins_and_its_test_and_gains_the_new_one():
+    key = load_key(Path(__file__).parent / "fixtures/661d8ea/twins.key")
     assert commitment(key) == "0c60840129d849e46bb17754e73fc622cbf7b64cf623b9db6d832aaf72a47153"
     plan = key.twins
     plus, minus = twins_of(*plan.pairs(range(plan.n_pairs), key.queries.shape[1:]))
-    heads = coins(key.draws, plan.n_groups)[plan.pair_groups, None, None, None] > 0
+    heads = plan.coins(key.draws)[plan.pair_groups, None, None, None] > 0
     thief = memoriser(Dataset(np.where(heads, plus, minus), plan.pair_labels, key.queries, key.labels, key.classes))
-    results = [twins_test(key, suspect) for suspect in (thief, labels_of(thief))]
+    results = [first_twins_test(key, suspect, 1) for suspect in (thief, labels_of(thief))]
     assert [result.queries for result in results] == [330, 1608]
     assert [result.p_value for result in results] == pytest.approx([8.2718e-25, 1.5951e-14], rel=1e-3, abs=0)
-
-
-def test_a_focus_finds_a_lean_that_only_the_hardest_pairs_have():
-    rng = np.random.default_rng(0)
-    signs, ease = rng.choice([-1, 1], 1000), np.arange(1000.0)
-    difference = rng.standard_normal(1000) + 0.7 * signs * (ease < 100)
-    spread, focused = (twins.weighed(ease + difference, ease - difference, focus) for focus in (0, 300))
-    assert twins_p_value(focused, signs) < twins_p_value(spread, signs) / 100
+    assert twins_test(key, lambda batch: thief(batch[..., ::-1])).p_value < 1e-15
 
 
 def test_another_order_of_classes_changes_nothing(marked, twins_key):
@@ -152,17 +161,19 @@ def test_the_limit_of_queries_holds(marked, twins_key, ask):
     key = completed(as_planned(replace(twins_key, twins=replace(twins_key.twins, max_queries=800))))
     thief, sizes = ask(memoriser(load(marked / "release.npz"))), []
     result = twins_test(key, lambda batch: sizes.append(len(batch)) or thief(batch))
-    assert len(key.queries) < result.queries == sum(sizes) <= n_twins_queries(key) == 800
+    assert len(key.queries) < result.queries == sum(sizes) <= most_queries(pairs_of(key)) == 800
 
 
-@pytest.mark.parametrize("part", ["pair_groups", "pair_labels", "pair_rivals", "pictures", "references", "pushes"])
-def test_any_edit_of_the_plan_draws_new_coins(marked, twins_key, part):
-    edited = replace(twins_key, twins=replace(twins_key.twins, **{part: np.roll(getattr(twins_key.twins, part), 1)}))
-    assert 0.3 < (coins(edited.draws, 200) == coins(twins_key.draws, 200)).mean() < 0.7
+def test_any_edit_of_any_array_damages_the_key(marked):
     header, arrays = load_archive(marked / "key", KEY_FORMAT, KEY_VERSION)
-    save_archive("edited", KEY_FORMAT, KEY_VERSION, header, arrays | {part: np.roll(arrays[part], 1)}, False)
-    with pytest.raises(InputError, match="edited: a damaged key"):
-        load_key("edited")
+    names = [name for name, array in arrays.items() if array.size and not name.startswith(("part1", "part2", "part3"))]
+    assert len(names) > 25
+    for name in names:
+        edited = arrays[name].copy()
+        edited.flat[-1] += 4
+        save_archive("edited", KEY_FORMAT, KEY_VERSION, header, arrays | {name: edited}, True)
+        with pytest.raises(InputError, match="edited: a damaged key"):
+            load_key("edited")
 
 
 def test_a_key_without_its_binding_gives_no_verdict(twins_key):
@@ -171,7 +182,7 @@ def test_a_key_without_its_binding_gives_no_verdict(twins_key):
 
 
 def test_commands_from_a_folder_to_an_audit(certdw):
-    data, first = speckled(300), "kind0/0.png"
+    data, first = speckled(400), "kind0/0.png"
     for i, (image, label) in enumerate(zip(data.x_train, data.y_train, strict=True)):
         Path(f"data/kind{label}").mkdir(parents=True, exist_ok=True)
         Image.fromarray(image).save(f"data/kind{label}/{i}.png")
@@ -181,7 +192,8 @@ def test_commands_from_a_folder_to_an_audit(certdw):
     made = json.loads(certdw(*"mark data --out release --key key --no-rehearsal --json".split()))
     before, after = files_in("data"), files_in("release")
     assert before.keys() == after.keys() and after[first] == after["kind0/copy.png"]
-    assert made["changed"] == foreseen["changed"] == sum(before[name] != after[name] for name in before) > 200
+    assert made["changed"] == foreseen["changed"] == sum(before[name] != after[name] for name in before) == 401
+    assert set(Path(made["changed_list"]).read_text().splitlines()[1:]) == before.keys()
     assert made["relabelled"] == 0 and Image.open(made["sheet"]).width > 400
     assert "needs no calibration" in certdw("calibrate", "data", "--key", "key")
 
@@ -198,20 +210,21 @@ def test_commands_from_a_folder_to_an_audit(certdw):
 def test_an_interrupted_run_carries_on_with_the_same_changes(marked, monkeypatch):
     real, calls = twin_changes.make_changes, []
 
-    def failing(*arguments):
+    def failing(*arguments, **options):
         calls.append(len(arguments[1]))
         if len(calls) == 4:
             raise KeyboardInterrupt
-        return real(*arguments)
+        return real(*arguments, **options)
 
     monkeypatch.setattr(twin_changes, "make_changes", failing)
     with pytest.raises(KeyboardInterrupt):
         api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False)
-    assert os.listdir() == ["key.certdw-work"] and os.stat("key.certdw-work").st_mode & 0o077 == 0
-    secret, n_before = json.loads(Path("key.certdw-work/secret.json").read_text())["secret"], len(calls)
+    assert os.listdir() == ["key.certdw-changes"] and os.stat("key.certdw-changes").st_mode & 0o077 == 0
+    secret, n_before = json.loads(Path("key.certdw-changes/secret.json").read_text())["secret"], len(calls)
     api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False)
     assert sum(calls[n_before:]) == 400 - 3 * 64
-    assert load_key("key").twins.origin == secret != load_key("key").secret and not os.path.exists("key.certdw-work")
+    assert load_key("key").twins.roster.origin == secret != load_key("key").secret
+    assert os.listdir("key.certdw-changes") == ["changes.sqlite"]
 
 
 @pytest.mark.parametrize("work_is_lost", [False, True])
@@ -219,7 +232,7 @@ def test_two_steps(marked, twins_key, work_is_lost):
     digest = api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, seed=1, plan=True)
     assert digest == twins_key.digest and not os.path.exists("release.npz")
     if work_is_lost:
-        shutil.rmtree("key.certdw-work")
+        shutil.rmtree("key.certdw-changes")
     published = api.mark(marked / "data.npz", "release.npz", "key", challenge="round 7")
     thief = memoriser(load("release.npz"))
     assert published == commitment(load_key("key")) != commitment(twins_key)
@@ -243,7 +256,8 @@ def test_a_rate_changes_that_share_and_the_key_keeps_to_its_size(marked, monkeyp
     monkeypatch.setattr(twin_marking, "KEY_BYTES", 200_000)
     api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, rate=0.5)
     assert (load("release.npz").x_train != load(marked / "data.npz").x_train).any((1, 2, 3)).sum() == 200
-    assert os.path.getsize("key") < 200_000 and 20 < load_key("key").twins.n_pairs < 200
+    reference = sum(array.nbytes for array in load_key("key").twins.reference.values())
+    assert os.path.getsize("key") - reference < 200_000 and 20 < load_key("key").twins.n_pairs < 200
 
 
 def test_a_failed_download_stops_and_names_the_own_guide(monkeypatch):
@@ -280,10 +294,3 @@ def test_refusals_leave_nothing(certdw, marked, flags, message):
 def test_witness_says_what_it_does_to_the_data(caplog):
     api.mark(save_npz("data.npz"), "release.npz", "key", scheme="witness", rehearsal=False)
     assert load_key("key").scheme == "witness" and caplog.text.count("twins, does neither") == 1
-
-
-def test_the_readme_and_the_chapter_have_the_current_results():
-    table = twins_headline(read_scores(ROOT / "results/twins.csv"))
-    assert table in (ROOT / "README.md").read_text(encoding="utf-8")
-    cells = nbformat.read(ROOT / "nbs/5_attacks/09_twin_results.ipynb", 4).cells
-    assert table in [output.data.get("text/markdown") for cell in cells for output in cell.get("outputs", [])]

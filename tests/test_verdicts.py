@@ -10,8 +10,7 @@ from test_servers import Handler, state
 from toys import function, memoriser
 
 from certdw.datasets.data import as_batch, load
-from certdw.method.keys import as_planned, completed
-from certdw.method.twins import group_preferences, twins_test
+from certdw.method.twins.test import twins_test
 from certdw.protect import api
 from certdw.protect.auditing import audit
 
@@ -113,6 +112,3 @@ def test_a_server_that_gives_both_twins_one_answer_is_caught_by_its_labels(marke
 
     result = twins_test(twins_key, looking_up)
     assert (result.verdict, result.answers) == ("trained-on", "labels")
-    assert twins_test(twins_key, looking_up, falling_back=False).verdict != "trained-on"
-    other_coins = completed(as_planned(twins_key), "other coins")
-    assert jitter or np.array_equal(*(group_preferences(one, looking_up)[0] for one in (twins_key, other_coins)))

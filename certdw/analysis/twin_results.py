@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 
 from ..core.plots import PALETTE
 from ..experiments.results import add_legend, panels
-from ..method.twin_plans import PSNR
 from ..thieves.learners import LEARNERS, Head
 
 # %% ../../nbs/5_attacks/09_twin_results.ipynb #1118478b
@@ -158,7 +157,7 @@ def show_twin_curves(scores: pd.DataFrame) -> Figure:
     rows = scores.query("dataset == 'cifar10-10000' and scheme == 'twins' and thief == 'plain' and filter == 'plain'")
     rows = rows[rows["index"] == 0]
     curves = {
-        "PSNR asked for, dB": rows[rows.rate.isna()].assign(x=rows.psnr.fillna(PSNR)),
+        "PSNR asked for, dB": rows[rows.rate.isna()].assign(x=rows.psnr.fillna(37)),
         "share of the images changed, %": rows[rows.psnr.isna()].assign(x=100 * rows.rate.fillna(1)),
     }
     figure, [axes] = panels(1, 2, sharey=True)

@@ -37,6 +37,7 @@ class Suspect:
     encoded: bool = False  # it is sent image files, and does its own preprocessing
     declared: Mapping[str, Any] = field(default_factory=dict)  # the fields of a Preprocessing that its files state
     warnings: tuple[str, ...] = ()
+    beside: Mapping[str, Any] = field(default_factory=dict)  # those of them that come from files which no hash covers
     address: str = field(default="", repr=False)  # a server's whole address, which may hold a token and is never shown
 
 # %% ../../nbs/internals/asking/adapter.ipynb #f6faabf0

@@ -42,11 +42,23 @@ def _clearly_worse(right: np.ndarray, best: np.ndarray) -> bool:
     return bool(best.sum() - right.sum() > max(2.5 * math.sqrt((right != best).sum()), 0.03 * len(best)))
 
 # %% ../../nbs/internals/asking/search.ipynb #866e3947
+def _right_by_neighbour(rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    "Which images have the label of the other image whose row is most like theirs."
+    rows = rows - rows.mean(0, dtype=float)
+    likeness = rows @ rows.T / (np.linalg.norm(rows, axis=1) + 1e-12)
+    np.fill_diagonal(likeness, -np.inf)
+    return labels[likeness.argmax(1)] == labels
+
+
 def _best_readings(
-    outputs: Outputs, labels: np.ndarray, n_classes: int, wanted: str | None
+    outputs: Outputs, labels: np.ndarray, n_classes: int, wanted: str | None, embeddings: bool = False
 ) -> tuple[list[Reading], np.ndarray]:
-    "The reading to use and its rivals, and which images the first gets right."
+    "The reading to use and its rivals, and which images the first gets right. It may be one of `embeddings`."
     right = {reading: right_at_best(reading.labels(outputs), labels) for reading in readings(outputs, wanted)}
+    rows = [outputs[str(reading.output)] for reading in right]
+    wide = (r.dtype.kind == "f" and 32 <= r.shape[1] != n_classes and np.isfinite(r).all() for r in rows)
+    if embeddings and all(wide):
+        right = {reading: _right_by_neighbour(r, labels) for reading, r in zip(right, rows, strict=True)}
     most = max(right.values(), key=np.sum)
 
     def merit(reading: Reading) -> tuple[bool, bool, int]:
@@ -166,7 +178,8 @@ class Search:
     """The search for how to ask the suspect of `interview`, on clean `images` (N×H×W×C bytes) with these `labels`.
 
     `flags` are the fields of a `Preprocessing` that the user has fixed, and `output` the output that she chose. The
-    search may ask `allowance` queries, besides the clean images of the ways that it returns.
+    search may ask `allowance` queries, besides the clean images of the ways that it returns. With `self_framing` it
+    serves a test that frames its own queries, reads embeddings, and chooses among the ways itself.
     """
 
     def __init__(
@@ -178,7 +191,9 @@ class Search:
         flags: Mapping[str, Any],
         output: str | None = None,
         allowance: float = math.inf,
+        self_framing: bool = False,
     ) -> None:
+        self.self_framing = self_framing
         self.interview = interview
         self.suspect = interview.suspect
         self.images = images[_in_fours(labels)]
@@ -191,6 +206,7 @@ class Search:
         if flags.keys() & set(_SCALING):  # the three are one choice, so a flag for one fixes all
             self.flags = {"range": None, "mean": (0.0,), "std": (1.0,)} | self.flags
         self.declared = {name: value for name, value in self.suspect.declared.items() if name not in self.flags}
+        self.declared = {name: value for name, value in self.declared.items() if not (self_framing and name == "crop")}
         if not self.suspect.dtype.startswith("float"):  # a model that takes bytes scales them itself
             self.declared = {name: value for name, value in self.declared.items() if name not in _SCALING}
         self.in_colour = bool(has_colour(self.images[: _ROUNDS[1]]).any()) and not self.suspect.encoded
@@ -207,7 +223,9 @@ class Search:
         if pieces:
             with answering(self.suspect):
                 outputs = joined([way.outputs, *pieces] if way.outputs else pieces)
-                found, way.right = _best_readings(outputs, self.labels[:n], len(self.classes), self.output)
+                found, way.right = _best_readings(
+                    outputs, self.labels[:n], len(self.classes), self.output, self.self_framing
+                )
             way.reading = found[0]
             way.rivals = tuple(found[1:])
             way.outputs = outputs
@@ -280,7 +298,7 @@ class Search:
         changes = self._swapped(way) + [scaling | {"layout": layout} for layout in layouts for scaling in scalings]
         changes += [{"crop": None}] if intake.given.crop else []
         if accuracy < 0.975:
-            changes += _geometries(intake, self.ours)
+            changes += [one for one in _geometries(intake, self.ours) if not (self.self_framing and "crop" in one)]
             changes += [{"layout": "nhwc"}] if self.suspect.shape is None and "layout" not in self.declared else []
         return changes
 
@@ -288,7 +306,9 @@ class Search:
         "The `ways` that are not clearly worse than the best, nor like a better one. Our first way leads, if kept."
         most = max((way.right for way in ways), key=np.sum)
         kept: list[Way] = []
-        for way in sorted(ways, key=lambda way: (way is not self.ways[0], -way.right.sum())):
+        for way in sorted(
+            ways, key=lambda way: (way is not self.ways[0], 0 if self.self_framing else -way.right.sum())
+        ):
             if not _clearly_worse(way.right, most) and all(_differences(way.intake, one.intake) for one in kept):
                 kept.append(way)
         return kept[:_MAX_ALIVE]
@@ -303,7 +323,7 @@ class Search:
                 break
             centre = best
         alive = self.ways
-        for n in _ROUNDS:
+        for n in _ROUNDS[: 1 if self.self_framing else None]:
             if len(alive) > 1:
                 for way in alive:
                     self._advance(way, n)
@@ -311,6 +331,20 @@ class Search:
                 swapped = [one for way in alive[:2] for one in self._try(way, self._swapped(way), n)]
                 alive = self._pruned(alive + swapped)
         return alive
+
+    def resized(self, way: Way) -> list[Way]:
+        "The ways that differ from `way` only in the size of a photograph, where nothing has fixed that."
+        if min(self.ours[1:]) < 64 or self.suspect.encoded or "size" in self.declared:
+            return []
+        with suppress(_NoRoom):
+            self._try(way, [{"size": (side, side)} for side in (224, 128, 160, 256)], _N_PROBE)
+        return [
+            other
+            for other in self.ways
+            if other.intake.image != way.intake.image
+            and min(other.intake.image[1:]) >= 128
+            and replace(other.intake.given, size=way.intake.given.size) == way.intake.given
+        ]
 
     def tied(self) -> list[Way]:
         "The ways to test, the likeliest first. `cut_short` says afterwards whether the allowance ran out."

@@ -50,12 +50,13 @@ def _sha256(*paths: Path) -> str:
 def _declaring(suspect: Suspect, folder: Path) -> Suspect:
     "`suspect` with what the files in `folder` declare too. If that makes no sense, we say so and go on without it."
     try:
-        declared = from_folder(folder) | dict(suspect.declared)
+        beside = {name: value for name, value in from_folder(folder).items() if name not in suspect.declared}
+        declared = beside | dict(suspect.declared)
         Preprocessing(**declared)
     except ValueError as error:
         warning = f"the preprocessing that the model declares was ignored: {str(error).removeprefix(f'{folder}/')}"
         return replace(suspect, declared={}, warnings=(*suspect.warnings, warning))
-    return replace(suspect, declared=declared)
+    return replace(suspect, declared=declared, beside=beside)
 
 # %% ../../nbs/internals/asking/suspects.ipynb #c8f9a9e0
 _WAS_TRAINING = "the model was exported in training mode; it was run with dropout off and its stored batch statistics"

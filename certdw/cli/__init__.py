@@ -12,6 +12,7 @@ import sys
 import typer
 
 from .auditing import audit
+from .keeping import describe, disclose, rehearse, trace
 from .marking import mark
 from .running import bench, calibrate, demo, grid, train
 from .verifying import verify
@@ -26,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # a traceback with local variables would print the secret
 )
 
-for _command in (mark, calibrate, train, verify, audit, demo, grid, bench):
+for _command in (rehearse, mark, calibrate, train, verify, trace, describe, disclose, audit, demo, grid, bench):
     app.command()(_command)
 
 # %% ../../nbs/internals/cli/program.ipynb #64d0839a

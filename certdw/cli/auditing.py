@@ -17,10 +17,12 @@ from typer import Argument, Exit, Option
 # %% ../../nbs/internals/cli/auditing.ipynb #c484f216
 def audit(
     transcript: Annotated[Path, Argument(help="The file that certdw verify --transcript wrote.")],
-    key: Annotated[Path, Option(help="The owner's key. Disclosing a key spends it.")],
+    key: Annotated[Path, Option(help="The owner's key, or the parts of it that she has disclosed.")],
     commitment: Annotated[str, Option(help="The commitment, copied from where it was published.")],
-    suspect: Annotated[str | None, Option(help="Ask this suspect every query again, and compare its answers.")] = None,
-    release: Annotated[Path | None, Option(help="Check that the key commits to this file or folder.")] = None,
+    suspect: Annotated[str | None, Option(help="Verify this suspect afresh, and compare its answers.")] = None,
+    release: Annotated[
+        Path | None, Option(help="Check that the key commits to this release, and that it holds the marks.")
+    ] = None,
     digest: Annotated[str | None, Option(help="The digest of the plan, if one was published.")] = None,
     challenge: Annotated[str | None, Option(help="The public value that was to complete that plan.")] = None,
     json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,

@@ -13,9 +13,10 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .options import Data, Device, Force, KeyFile
+from .options import Data, Device, Force, given
 from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, hints
 from ..core.progress import one_line
+from ..core.storage import require
 
 # %% ../../nbs/internals/cli/marking.ipynb #2d456a7d
 def _for_people(result: dict[str, Any]) -> str:
@@ -28,21 +29,24 @@ def _for_people(result: dict[str, Any]) -> str:
             "Then run this command again with --challenge TEXT in place of --plan."
         )
     else:
-        names = ["release", "key", "changed", "relabelled", "release_sha256", "commitment"]
+        names = ["release", "key", "changed", "relabelled", "changed_list", "release_sha256", "commitment"]
+        names += ["release_version"] * (result["release_version"] > 1) + ["licensee"] * bool(result["licensee"])
         if result["sheet"]:
             names += ["psnr", "survival", "sheet"]
             result = result | {"psnr": f"{result['psnr']} dB on average, and {result['least_psnr']} dB at least"}
             result["survival"] = f"{result['survival']:.0%} of the intended change is in the saved files"
         advice = "Publish the commitment with the release. Keep the key private, and back it up."
-    return "\n".join(
-        [*(f"{name.removeprefix('release_') + ':':<14}{one_line(result[name])}" for name in names), advice]
-    )
+        if result["licensee"]:
+            advice = "Give this copy to that licensee alone. The key has changed, so back it up again."
+    return "\n".join([*(f"{name.rpartition('_')[2] + ':':<14}{one_line(result[name])}" for name in names), advice])
 
 
 def mark(
     data: Data,
-    out: Annotated[Path, Option(help="The release to write: a folder, an archive or an .npz, as DATA is.")],
-    key: KeyFile,
+    out: Annotated[
+        Path | None, Option(help="The release to write: a folder, an archive or an .npz, as DATA is. [required]")
+    ] = None,
+    key: Annotated[Path | None, Option(help="The owner's private key file. [required]")] = None,
     scheme: Annotated[
         str | None,
         Option(
@@ -77,7 +81,7 @@ def mark(
     label_column: LabelColumn = None,
     split_column: SplitColumn = None,
     psnr: Annotated[
-        float | None, Option(help="twins: how faint the change is, from 30 to 50 dB. [default: 37]")
+        float | None, Option(help="twins: how faint the change is, from 30 to 50 dB. [default: 37, or 35.5 if tiny]")
     ] = None,
     guide: Annotated[str, Option(help="twins: the net that shapes the change: auto, pretrained or own.")] = "auto",
     scheduler: Annotated[str | None, Option(help="twins: a Dask scheduler's address. [default: this machine]")] = None,
@@ -87,14 +91,39 @@ def mark(
     include: Annotated[
         list[str] | None, Option(help="Also publish the files of DATA that match this pattern. May be repeated.")
     ] = None,
+    exclude: Annotated[
+        list[str] | None, Option(help="Leave the images that match this pattern unchanged. May be repeated.")
+    ] = None,
+    extend: Annotated[
+        bool, Option("--extend", help="The key exists, and DATA has grown or changed: write its next version.")
+    ] = False,
+    licensee: Annotated[str | None, Option(help="The key exists: write this licensee's own copy of DATA.")] = None,
+    preview: Annotated[
+        Path | None, Option(help="Write only this HTML page of a sample, before and after. Needs no --out or --key.")
+    ] = None,
     force: Force = False,
 ) -> None:
     "Write a watermarked release of DATA, and the key that verifies it."
     from certdw.method.keys import commitment
     from certdw.protect import api
     from certdw.protect.marking import foresee, publish
+    from certdw.publishing.staging import list_path
 
     reading = hints(layout, table, image_column, label_column, split_column)
+    if preview:
+        shaping = given(
+            scheme=scheme, rate=rate, seed=seed, strength=strength, budget=budget, psnr=psnr, exclude=exclude
+        )
+        steps = given(extend=extend, licensee=licensee, plan=plan, challenge=challenge)
+        api.preview(data, preview, reading, force, guide=guide, **shaping, **steps)
+        print(
+            json.dumps({"preview": str(preview)})
+            if as_json
+            else f"Wrote {one_line(preview)}, and no key and no release."
+        )
+        return
+    require(out and key, f"Missing option '--{'key' if out else 'out'}'.")
+    assert out and key
     source, options = api.prepare(locals(), replace(reading, include=tuple(include or ())))
     result: dict[str, Any] = {
         "classes": list(source.classes),
@@ -103,7 +132,8 @@ def mark(
         **dict.fromkeys(
             ["changed", "relabelled", "commitment", "digest", "scheme", "release", "release_sha256", "key", "sheet"]
         ),
-        **dict.fromkeys(["survival", "psnr", "least_psnr"]),
+        **dict.fromkeys(["survival", "psnr", "least_psnr", "release_version", "changed_list"]),
+        "licensee": options.licensee,
         "left_out": list(source.left_out),
         "labels_from": source.how,
         "left_alone": {reason: len(paths) for reason, paths in source.left.items()},
@@ -118,6 +148,7 @@ def mark(
             result["digest"] = commitment(marked.key)
         else:
             result |= marked.summary | {"release": str(out)}
-            result |= {"commitment": commitment(marked.key), "release_sha256": marked.key.release_sha256}
+            result |= {"commitment": commitment(marked.key), "release_version": len(marked.key.versions)}
+            result["changed_list"] = str(list_path(key))
             result["sheet"] = marked.sheet and str(marked.sheet)
     print(json.dumps(result) if as_json else _for_people(result))

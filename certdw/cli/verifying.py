@@ -68,6 +68,8 @@ def verify(
     datatype: Annotated[
         str | None, Option(help="A server's datatype, such as FP32, UINT8, or BYTES for image files.")
     ] = None,
+    owner: Annotated[str | None, Option(help="The owner's name, for the report.")] = None,
+    dataset: Annotated[str | None, Option(help="The data set's name, for the report. [default: that of DATA]")] = None,
     force: Force = False,
 ) -> None:
     "Decide whether SUSPECT was trained on the key's release. A server's bearer token is read from CERTDW_TOKEN."
@@ -96,6 +98,8 @@ def verify(
             retries,
             search=search,
             force=force,
+            owner=owner,
+            dataset=dataset,
             **evidence,
             **flags,
         )

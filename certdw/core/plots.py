@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['PALETTE', 'new_axes', 'to_png', 'save_figure', 'show_images', 'show_votes', 'show_calibration', 'show_shares',
-           'show_leanings']
+           'show_against_chance', 'show_leanings']
 
 # %% ../../nbs/internals/core/plots.ipynb #793f8498
 import io
@@ -103,6 +103,20 @@ def show_shares(shares: Sequence[Sequence[float]], ax: Axes | None = None) -> Ax
     return ax
 
 # %% ../../nbs/internals/core/plots.ipynb #7e3fe143
+def show_against_chance(leanings: Sequence[int], ax: Axes | None = None) -> Axes:
+    "The sum of the groups' `leanings`, beside the sums that 100,000 other sets of coins would give."
+    ax = new_axes("preference for the published copies, in standard deviations of chance", "", ax)
+    values = np.array(leanings) / np.linalg.norm(leanings)
+    rng = np.random.default_rng(0)
+    sums = np.concatenate([rng.choice([-1.0, 1.0], (2000, len(values))) @ values for _ in range(50)])
+    ax.hist(sums, np.arange(-5, 5.1, 0.2).tolist(), color="0.7", label="100,000 other tosses of the coins")
+    ax.axvline(values.sum(), color=PALETTE[3], linewidth=2.5, label=f"the owner's coins: {values.sum():.1f}")
+    ax.set(yticks=[], xlim=(min(-5, values.sum() - 1), max(6, 1.1 * values.sum())))
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    ax.get_figure().set_size_inches(7, 2.2)  # type: ignore[union-attr]
+    return ax
+
+
 def show_leanings(leanings: Sequence[int], ax: Axes | None = None) -> Axes:
     "How strongly a suspect prefers the published twins in each group, or the others."
     ax = new_axes("preference for the published twins", "groups", ax)

@@ -20,6 +20,8 @@ from .storage import InputError, atomic_write, is_archive, require, resolved
 # %% ../../nbs/internals/core/replacing.ipynb #5de1510e
 _SIGNATURES = {
     "report": rb"<!doctype html>.{0,400}<title>Dataset verification: ",
+    "preview": rb"<!doctype html>.{0,400}<title>Preview of a mark",
+    "list of changed images": rb"# certdw changed images, ",
     "transcript": rb'\{"format": "certdw transcript"',
     "benchmark": rb'\{\s+"version": \d+,\s+"hardware": ',
     "model": rb"\x08.\x12\x0ccertdw model|PK.*/extra/certdw model",  # ONNX's producer, or a member of a .pt2 file

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_ARCHIVE_BYTES', 'InputError', 'Ambiguous', 'require', 'brief', 'needs', 'is_archive', 'resolved',
            'clear_partials', 'atomic_write', 'write_text', 'read_arrays', 'save_archive', 'load_archive', 'fingerprint',
-           'content_hash']
+           'is_debris', 'content_hash']
 
 # %% ../../nbs/internals/core/storage.ipynb #1ef8a4dc
 import hashlib
@@ -138,7 +138,10 @@ def save_archive(
     "Store a private archive of the format `kind`."
     text = json.dumps({"format": kind, "version": version, **header})
     with atomic_write(path, private=True, overwrite=overwrite, updates_key=True) as file:
-        np.savez_compressed(file, certdw_header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        is_large = sum(array.nbytes for array in arrays.values()) > 2**25  # and so mostly JPEG, which does not shrink
+        (np.savez if is_large else np.savez_compressed)(
+            file, certdw_header=np.frombuffer(text.encode(), np.uint8), **arrays
+        )
 
 
 def load_archive(path: str | Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -169,12 +172,24 @@ def _file_hash(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def content_hash(path: str | Path) -> str:
-    "Return the SHA-256 of the file at `path`, or of a folder's names and files. Raises an `InputError` for neither."
+_DEBRIS = ("__macosx", "thumbs.db", "desktop.ini")
+
+
+def is_debris(name: str) -> bool:
+    "Whether a file or folder of this `name` is hidden, or one that a file manager leaves behind."
+    return name.startswith(".") or name.lower() in _DEBRIS
+
+
+def content_hash(path: str | Path, without_hidden: bool = False) -> str:
+    """Return the SHA-256 of the file at `path`, or of a folder's names and files. Raises an `InputError` for neither.
+
+    No release has hidden files, but a host may add some, and `without_hidden` leaves them out.
+    """
     root = Path(path)
     if not root.is_dir():
         return _file_hash(root)
     files = [file for file in root.rglob("*") if file.is_symlink() or not file.is_dir()]
+    files = [file for file in files if not (without_hidden and any(map(is_debris, file.relative_to(root).parts)))]
     names = [os.fsencode(unicodedata.normalize("NFC", file.relative_to(root).as_posix())) for file in files]
     digest = hashlib.sha256()
     for name, file in sorted(zip(names, files, strict=True)):

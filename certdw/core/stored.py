@@ -12,7 +12,8 @@ from typing import Any
 # %% ../../nbs/internals/core/stored.ipynb #0ce9941c
 _RESULT = (
     "verdict reason certified radius queries clean_accuracy scheme commitment suspect suspect_sha256 answers mapping "
-    "bound digest challenge release_sha256 radius_grey_levels seed n_candidates settings chosen warnings fault seeded"
+    "bound digest challenge release_sha256 radius_grey_levels seed n_candidates settings chosen warnings fault seeded "
+    "date owner dataset"
 )
 FIELDS = {
     # A key, and its digest.
@@ -20,12 +21,17 @@ FIELDS = {
     "key arrays": "queries labels query_indices reserved",
     "binding": "planned challenge release_sha256 planned_with",
     "calibration": "pp sigma n_draws kappa alpha n_sigmas noise",
-    "planned options": "scheme rate seed level strength budget channel bound psnr guide extra?",
+    "planned options": "scheme rate seed level strength budget channel bound psnr guide extra? exclude?",
     "watermark": "target noise",
     "watermark arrays": "pattern opacity",
     "witness": "marks level gains smoothing_gain sigma n_draws",
     "witness arrays": "phases",
     "grating": "direction period colour strength target",
+    "twins in parts": "level max_queries psnr guide n_groups",
+    "twin part": "secret",
+    "twin part arrays": "ranks images groups labels rivals turns pictures picture_starts features pushes",
+    "twin roster": "origin",
+    "twin roster arrays": "digests groups gains",
     "twins": "level max_queries psnr guide n_groups focus? origin?",
     "twins arrays": (
         "changed changed_groups pair_groups pair_labels pair_rivals pictures picture_starts references pushes"
@@ -36,7 +42,10 @@ FIELDS = {
     "asking": "certify n_draws seed labels_only revision",
     "result": _RESULT,
     "exact result": f"{_RESULT} p_value level forgery_bits",
-    "twins result": f"{_RESULT} p_value level forgery_bits n_groups n_agreeing n_disagreeing leanings",
+    "twins result": (
+        f"{_RESULT} p_value level forgery_bits n_groups n_agreeing n_disagreeing leanings views n_classes_taken "
+        "n_versions n_choices licensees"
+    ),
     "witness result": f"{_RESULT} p_value level forgery_bits sigma n_marks n_classes smoothed shares",
     "paper result": (
         f"{_RESULT} sigma tau n_draws fpr_bound fpr_bound_dominance fpr_bound_random_target fpr_bound_paper wr "

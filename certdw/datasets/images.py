@@ -75,6 +75,7 @@ class Survey(NamedTuple):
     lossy: bool = False  # whether saving it may lose a part of a change
     span: Span | None = None  # the least and the largest value of a deep image
     thumbnail: bytes = b""  # 16×16 grey levels
+    turn: int = 1  # the EXIF orientation that a loader may ignore
 
 
 _NO_VALUE = (-(2**31), -(2**15), 2**15 - 1, 2**16 - 1, 2**31 - 1)  # what marks a dead pixel, or a gap in a map
@@ -110,7 +111,9 @@ def examine(path: Path) -> tuple[Survey, bytes]:
         with open_image(path) as image:
             markable = _is_markable(image, path)
             (width, height) = image.size
-            if image.format != "TIFF" and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8):
+            turn = image.getexif().get(ExifTags.Base.Orientation, 1)
+            turn = int(turn) if image.format != "TIFF" and turn in range(2, 9) else 1
+            if turn >= 5:
                 width, height = height, width
             lossy = _is_lossy(image)
             is_unsigned = image.format == "TIFF" and image.getexif().get(ExifTags.Base.SampleFormat, 1) == 1
@@ -122,7 +125,7 @@ def examine(path: Path) -> tuple[Survey, bytes]:
             thumbnail = to_bytes(view.mean(2)).tobytes()
             pixels = image.convert("RGB") if image.mode in ("P", "L", "RGBA") else image
             digest = hashlib.sha256(b"%d %d " % (height, width) + pixels.tobytes()).digest()[:16]
-            return Survey(height, width, bool(has_colour(view)), markable, "", lossy, span, thumbnail), digest
+            return Survey(height, width, bool(has_colour(view)), markable, "", lossy, span, thumbnail, turn), digest
     except TooLarge:
         raise
     except Exception as error:  # each of Pillow's decoders fails in its own way

@@ -6,16 +6,16 @@
 __all__ = ['sheet_of']
 
 # %% ../../nbs/internals/evidence/contact_sheets.ipynb #199b3905
-from collections.abc import Iterable
-from itertools import product
+from collections.abc import Iterable, Mapping
 
 import numpy as np
-from PIL import Image, ImageDraw, PngImagePlugin
+from PIL import Image, ImageDraw, ImageOps, PngImagePlugin
 
 from ..datasets.images import to_bytes
 from ..formats.webp_avif_heic import encoded
-from ..publishing.sources import Edits, Source, Written
-from ..publishing.survival import psnr
+from ..method.twins.plans import as_image
+from ..publishing.sources import Edits, Source
+from ..publishing.survival import Fidelity, psnr, visibility
 
 # %% ../../nbs/internals/evidence/contact_sheets.ipynb #7db0a6cb
 _MOST_SIDE = 400
@@ -25,25 +25,34 @@ _GAP = 8
 _CAPTION = 22
 
 
-def _most_changed(before: np.ndarray, after: np.ndarray) -> tuple[slice, ...]:
-    "The window of at most `_MOST_SIDE` pixels a side in which two images differ most."
-    starts = [{*range(0, side - _MOST_SIDE, _MOST_SIDE // 2), max(0, side - _MOST_SIDE)} for side in before.shape[:2]]
-    windows = [tuple(slice(start, start + _MOST_SIDE) for start in corner) for corner in product(*map(sorted, starts))]
-    return min(windows, key=lambda window: psnr(before[window], after[window]))
+def _most_visible(before: np.ndarray, after: np.ndarray) -> tuple[slice, ...]:
+    "The window of at most `_MOST_SIDE` pixels a side around the place where two images differ most visibly."
+    step = 1 + max(before.shape[:2]) // 1024
+    found = visibility(before[::step, ::step], after[::step, ::step])
+    middle = (np.array(np.unravel_index(found.argmax(), found.shape)) + 0.5) / found.shape * before.shape[:2]
+    starts = np.clip(middle - _MOST_SIDE // 2, 0, np.maximum(0, np.array(before.shape[:2]) - _MOST_SIDE)).astype(int)
+    return tuple(slice(start, start + _MOST_SIDE) for start in starts.tolist())
 
 
 def _strip(before: np.ndarray, after: np.ndarray) -> Image.Image:
-    captions = ["before", f"after, {psnr(before, after):.1f} dB", f"difference x {_AMPLIFIED}"]
-    window = _most_changed(before, after)
+    window = _most_visible(before, after)
     difference = 128 + _AMPLIFIED * (after[window].astype(float) - before[window])
-    tiles = [to_bytes(levels) for levels in (before[window], after[window], difference)]
-    zoom = max(1, _LEAST_SIDE // max(tiles[0].shape[:2]))
-    height, width = (zoom * side for side in tiles[0].shape[:2])
+    levels = {
+        "before": before[window],
+        f"after, {psnr(before, after):.1f} dB": after[window],
+        f"difference x {_AMPLIFIED}": difference,
+    }
+    levels |= {"after, whole": after} if max(after.shape[:2]) > _MOST_SIDE else {}
+    tiles = {caption: as_image(to_bytes(tile)) for caption, tile in levels.items()}
+    zoom = max(1, _LEAST_SIDE // max(tiles["before"].size))
+    width, height = (zoom * side for side in tiles["before"].size)
     step = max(width, _LEAST_SIDE) + _GAP
-    strip = Image.new("RGB", (3 * step, height + _CAPTION), "white")
-    for place, (tile, caption) in enumerate(zip(tiles, captions, strict=True)):
-        colour = np.broadcast_to(tile, (*tile.shape[:2], 3)).repeat(zoom, 0).repeat(zoom, 1)
-        strip.paste(Image.fromarray(colour), (place * step, _CAPTION))
+    strip = Image.new("RGB", (len(tiles) * step, height + _CAPTION), "white")
+    for place, (caption, tile) in enumerate(tiles.items()):
+        fitted = ImageOps.contain(
+            tile, (width, height), Image.Resampling.NEAREST if zoom > 1 else Image.Resampling.LANCZOS
+        )
+        strip.paste(fitted, (place * step, _CAPTION))
         ImageDraw.Draw(strip).text((place * step, 4), caption, "black", font_size=14)
     return strip
 
@@ -60,9 +69,9 @@ def _draw_sheet(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> Image.Image:
     return sheet
 
 
-def sheet_of(source: Source, edits: Edits, written: Written) -> bytes:
-    "Return a PNG file of the eight images of `source` that changed most when its `edits` were `written`."
-    worst = sorted(written.saved.keys() & edits.changes.keys(), key=lambda image: written.saved[image].psnr)[:8]
+def sheet_of(source: Source, edits: Edits, saved: Mapping[int, Fidelity]) -> bytes:
+    "Return a PNG file of the eight `saved` images of `source` in which its `edits` are easiest to see."
+    worst = sorted(saved.keys() & edits.changes.keys(), key=lambda image: -saved[image].visibility)[:8]
     pairs = (source.before_and_after(image, edits.gains.get(image, 1) * edits.changes[image]) for image in worst)
     text = PngImagePlugin.PngInfo()
     text.add_text("Software", "certdw contact sheet")

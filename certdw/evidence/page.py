@@ -17,13 +17,17 @@ from ..method.verification import Result
 
 # %% ../../nbs/internals/evidence/page.ipynb #8e0b3e33
 _STYLE = """
-body { font: 17px/1.55 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 46rem; margin: 2rem auto;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 46rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.7rem; line-height: 1.25; margin: .3rem 0 } h2 { font-size: 1.15rem; margin: 1.8rem 0 .3rem }
-header { border-left: 6px solid #888; padding-left: 1rem } header.trained-on { border-color: #d55e00 }
-header p { margin: .3rem 0 } small, dt, figcaption { color: #555 } img { max-width: 100% } figure { margin: 1rem 0 }
-dd { margin: 0 0 .6rem } code, pre { font-size: .85em; white-space: pre-wrap } li { margin: .3rem 0 }
-.warning { background: #fdf3dc; padding: .5rem 1rem }
+h1 { font-size: 1.5em; line-height: 1.25; margin: .3em 0 }
+h2 { font-size: 1.1em; margin: 1.2em 0 .2em; break-after: avoid }
+header { border-left: 6px solid #888; padding-left: 1em } header.trained-on { border-color: #d55e00 }
+p, ul { margin: .4em 0 } small, dt, figcaption { color: #555 } img { max-width: 100% } figure { margin: .8em 0 }
+dl { display: grid; grid-template-columns: minmax(6em, 1fr) 4fr; gap: .15em 1em; margin: .6em 0 } dd { margin: 0 }
+code, pre { font-size: .85em; white-space: pre-wrap } pre { background: #f3f3f3; padding: .5em; margin: .4em 0 }
+.warning { background: #fdf3dc; padding: .3em 1em } @page { margin: 16mm }
+@media print { body { font-size: 9.5pt; line-height: 1.35; margin: 0; max-width: none } details { display: none }
+               img { max-height: 48mm } }
 """
 
 _PAGE = """<!doctype html>
@@ -31,46 +35,50 @@ _PAGE = """<!doctype html>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>Dataset verification: {{ r.verdict }}</title><style>{{ style | safe }}</style></head><body>
 <header class="{{ r.verdict }}"><small>Dataset verification: <code>{{ r.verdict }}</code></small>
-<h1>{{ headline }}</h1><p>{{ r.reason[:1] | upper }}{{ r.reason[1:] }}.</p>
-{% if standing and r.verdict == "trained-on" %}<p><strong>{{ standing }}</strong></p>{% endif %}</header>
+<h1>{{ headline }}.</h1><p><strong>{{ evidence }}</strong></p></header>
+<dl><dt>Date</dt><dd>{{ r.date or "Not recorded" }}</dd>
+<dt>Owner</dt><dd>{% if r.owner %}<q>{{ r.owner }}</q>, as she gives it{% else %}Not stated{% endif %}</dd>
+<dt>Data set</dt><dd>{% if r.dataset %}<q>{{ r.dataset }}</q>, as she calls it{% else %}Not stated{% endif %}</dd>
+<dt>Model</dt><dd>{% if r.suspect %}<q>{{ r.suspect }}</q>{% else %}A Python function{% endif %}</dd>
+{% if licensees %}<dt>Licensees</dt><dd>{{ licensees[:1] | upper }}{{ licensees[1:] }}</dd>{% endif %}</dl>
 {% for warning in warnings %}<p class="warning"><strong>Warning:</strong> {{ warning }}</p>{% endfor %}
-<h2>What this means</h2>
-<p>{{ explanation }}</p>
-<p><strong>{{ evidence }}</strong>
-{% if r.verdict == "trained-on" %}This figure is not the probability that the suspect is innocent.{% endif %}
-{% if r.verdict == "not-shown" %}This is no acquittal: a mark can fail to be learnt, or be removed.{% endif %}</p>
+<h2>The evidence</h2>
+<p>{{ explanation }} {{ r.reason[:1] | upper }}{{ r.reason[1:] }}.</p>
 {% if figure %}<figure><img src="data:image/png;base64,{{ figure }}" alt="{{ caption }}">
 <figcaption>{{ caption }}</figcaption></figure>{% endif %}
-{% if forgery %}<h2>Could the owner have forged it?</h2>
-<p><strong>{{ standing }}</strong> {{ forgery }}</p>
-<p>This page proves nothing by itself. Ask the owner for her key and the transcript of this run, and check them with
-<code>certdw audit</code> against the commitment that she published. Disclosing a key spends it: whoever holds it can
-remove the marks from a model, or plant them in one.</p>{% endif %}
+<h2>What is not shown</h2>
+<ul>{% if r.verdict == "trained-on" %}
+<li>The figure above is not the probability that the model's maker is innocent.</li>
+<li>A finding shows that the release influenced the model, perhaps through another model. It does not show who trained
+it, whether they knew, or whether they had permission.</li>
+{% else %}<li>This is no acquittal: a mark can fail to be learnt, or be removed.</li>{% endif %}
+<li>The probability holds if the key was drawn fairly, and its commitment published before this model was made. It
+is for one run, so multiply it by the number of models, keys and settings that were tried in other runs.</li></ul>
+<h2>How to check it</h2>
+<p>This page is the owner's, and proves nothing by itself. {% if standing %}Until it is audited, it is
+{{ standing[:1] | lower }}{{ standing[1:] }} {% endif %}{{ forgery }}</p>
+<p>Ask her for the key and the transcript of this run. Take the commitment from where she published it, and run:</p>
+<pre>certdw audit TRANSCRIPT --key KEY --commitment {{ r.commitment }} --suspect MODEL --release RELEASE
+{%- if r.challenge %} --digest DIGEST --challenge CHALLENGE{% endif %}</pre>
 <h2>Certificate</h2>
 <p>{{ certificate }}
 {% if r.certified %}Distances are measured over a whole query image at the key's size, with pixels from 0 to 1.
-{% if r.sigma is defined %}The noise had a deviation of {{ r.sigma }}.{% endif %}{% endif %}</p>
+{% if r.sigma is defined %}The noise had a deviation of {{ r.sigma }}.{% endif %} A certificate says that a verdict is
+stable, not that it is right. It does not cover a server that denoises or refuses queries, one that knows their noise,
+or a model that is changed.{% endif %}</p>
 <h2>What was tested</h2>
-<dl><dt>Suspect</dt><dd>{{ r.suspect or "a Python function" }}</dd>
-<dt>SHA-256 of the suspect</dt><dd>{% if r.suspect_sha256 %}<code>{{ r.suspect_sha256 }}</code>
-{% else %}None: the suspect was not a file, so only its answers were seen.{% endif %}</dd>
-<dt>Commitment to the key. It must equal the one published with the dataset.</dt>
-<dd><code>{{ r.commitment }}</code></dd>
-{% if r.release_sha256 %}<dt>SHA-256 of the release</dt><dd><code>{{ r.release_sha256 }}</code></dd>{% endif %}
-{% if r.challenge %}<dt>Digest of the plan. It must have been public before the challenge was known.</dt>
-<dd><code>{{ r.digest }}</code></dd><dt>Challenge</dt><dd><code>{{ r.challenge }}</code></dd>{% endif %}
-<dt>How it was asked</dt><dd>{{ asked }}</dd>
-<dt>Queries</dt>
-<dd>{{ "{:,}".format(r.queries) }}, with {{ "{:.1%}".format(r.clean_accuracy) }} of the clean ones right</dd>
+<dl><dt>Model's SHA-256</dt><dd>{% if r.suspect_sha256 %}<code>{{ r.suspect_sha256 }}</code>
+{% else %}None: the model was not a file, so only its answers were seen.{% endif %}</dd>
+{% if r.release_sha256 %}<dt>Release's SHA-256</dt><dd><code>{{ r.release_sha256 }}</code></dd>{% endif %}
+{% if r.challenge %}<dt>Plan's digest</dt><dd><code>{{ r.digest }}</code></dd>
+<dt>Challenge</dt><dd><code>{{ r.challenge }}</code></dd>{% endif %}
+<dt>How it was asked</dt><dd>{{ asked }}{% if framed %} The pictures were {{ framed }}.{% endif %}
+{% if parts %}{{ parts[:1] | upper }}{{ parts[1:] }}.{% endif %}</dd>
+<dt>Queries</dt><dd>{{ "{:,}".format(r.queries) }}</dd>
+<dt>Control</dt><dd>The model got {{ "{:.1%}".format(r.clean_accuracy) }} of some unmarked images of the data set right.
+It may have trained on them, so this shows only that it was working, and is not its accuracy.</dd>
 <dt>Method</dt>
-<dd>Scheme {{ r.scheme }}, certdw {{ version }}. The certificate builds on CertDW, by Qiao, Li et al.</dd></dl>
-<h2>Limits</h2>
-<ul><li>The probability holds if the key was drawn fairly, and its commitment published before this model was made.</li>
-<li>It is for one run. Multiply it by the number of models, keys and settings that were tried in other runs.</li>
-<li>A finding shows that the release influenced the model, perhaps through another model. It does not show who trained
-it, or whether they had permission.</li>
-<li>A certificate says that a verdict is stable, not that it is right. It does not cover a server that denoises or
-refuses queries, one that knows their noise, or a model that is changed.</li></ul>
+<dd>Scheme {{ r.scheme }}, certdw {{ version }}, which builds on CertDW, by Qiao, Li et al.</dd></dl>
 <details><summary>The result as JSON</summary><pre>{{ data }}</pre></details>
 </body></html>
 """
@@ -96,6 +104,7 @@ def as_html(result: Result) -> str:
         asked=how_asked(result),
         figure=figure and base64.b64encode(to_png(figure)).decode(),
         caption=words.caption,
+        **{name: words.details.get(name) for name in ("licensees", "framed", "parts")},
         style=_STYLE,
         data=json.dumps(result.as_dict(), allow_nan=False),
         version=version("certdw"),

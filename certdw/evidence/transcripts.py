@@ -95,7 +95,10 @@ class Replay:
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
         record = self.record[self.n_asked : self.n_asked + len(batch)]
-        require(len(record) == len(batch), f"the test asks more than the {len(self.record):,} recorded queries")
+        cause = "so they were made with another key, or other parts of it"
+        require(
+            len(record) == len(batch), f"the test asks more than the {len(self.record):,} recorded queries, {cause}"
+        )
         queries, answers = zip(*record, strict=True)
         self.n_asked += len(batch)
         self.n_different += sum(new != old for new, old in zip(_query_hashes(batch), queries, strict=True))

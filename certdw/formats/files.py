@@ -10,17 +10,17 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..core.storage import require
+from ..core.storage import is_debris, require
 
 # %% ../../nbs/internals/formats/files.ipynb #c80e2857
 SUFFIXES = tuple(".png .jpg .jpeg .jpe .jfif .bmp .gif .tif .tiff .webp .avif .ppm .pgm .pbm .pnm .heic .heif".split())
 UNREADABLE_SUFFIXES = tuple(".dcm .dicom .nii .jxl .jp2 .j2k .svg .psd .exr .tga .dng .cr2 .cr3 .nef .arw .raw".split())
-_OURS = (".certdw-work", ".sheet.png")  # what marking leaves beside a key
+_OURS = (".certdw-work", ".certdw-changes", ".sheet.png", ".changed.txt")  # what marking leaves beside a key
 
 
 def is_hidden(name: str) -> bool:
     "Whether a file or folder of this `name` is no part of the data."
-    return name.startswith(".") or name.lower() in ("__macosx", "thumbs.db", "desktop.ini") or name.endswith(_OURS)
+    return is_debris(name) or name.endswith(_OURS)
 
 
 def is_image(name: str) -> bool:

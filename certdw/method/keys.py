@@ -4,14 +4,17 @@
 
 # %% auto #0
 __all__ = ['Arrays', 'Contents', 'PLANS', 'KEY_FORMAT', 'KEY_VERSION', 'Witness', 'PlanFormat', 'plain_format', 'Key',
-           'as_planned', 'completed', 'sealed', 'commitment', 'save_key', 'load_key']
+           'as_planned', 'completed', 'sealed', 'noted', 'as_of', 'commitment', 'save_key', 'load_key', 'releases_of']
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #fc39004b
 import json
+import zipfile
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,7 +25,9 @@ from ..core.storage import InputError, brief, fingerprint, load_archive, require
 from ..core.stored import restored, stored
 from .calibration import Calibration
 from .gratings import Grating, witness_target
-from .twin_plans import Twins
+from .twins import plans
+from .twins.first_plans import FirstTwins
+from .twins.plans import Twins
 from .watermarking import Watermark
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #0c29f320
@@ -51,11 +56,13 @@ class PlanFormat:
     `contents` takes a plan, and returns its JSON header and its arrays. `rebuild` takes that header and all of the
     key's arrays, and returns the plan. `with_targets` takes a plan, a secret and the number of classes, and returns the
     plan with that secret's targets, or with `_UNDRAWN` for no secret. A plan that holds no draws needs none.
+    `digested` returns what the key's digest covers, where that is not all the contents.
     """
 
     contents: Callable[[Any], Contents]
     rebuild: Callable[[dict[str, Any], Arrays], Any]
     with_targets: Callable[[Any, str | None, int], Any] = lambda plan, secret, n_classes: plan
+    digested: Callable[[Any], Contents] | None = None
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #0d467d38
 def _witness_contents(plan: Witness) -> Contents:
@@ -89,10 +96,16 @@ def _watermark_target(plan: Watermark, secret: str | None, n_classes: int) -> Wa
     return replace(plan, target=draw(secret, "target", n_classes) if secret else _UNDRAWN)
 
 
+_FIRST_TWINS = plain_format("twins", FirstTwins)
+_TWINS = PlanFormat(
+    lambda plan: (plans.contents if isinstance(plan, Twins) else _FIRST_TWINS.contents)(plan),
+    lambda header, arrays: (plans.rebuilt if "roster" in header else _FIRST_TWINS.rebuild)(header, arrays),
+    digested=lambda plan: (plans.digested if isinstance(plan, Twins) else _FIRST_TWINS.contents)(plan),
+)
 PLANS = {
     "witness": PlanFormat(_witness_contents, _rebuild_witness, _witness_targets),
     "watermark": replace(plain_format("watermark", Watermark), with_targets=_watermark_target),
-    "twins": plain_format("twins", Twins),
+    "twins": _TWINS,
 }
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #60d64e9f
@@ -125,9 +138,11 @@ class Key:
     release_sha256: str | None = field(default=None, repr=False)
     planned_with: dict[str, Any] = field(default_factory=dict, repr=False)  # what its completion must agree with
     first_draws: dict[str, str] = field(default_factory=dict, repr=False)  # by secret, before any edit; never stored
-    twins: Twins | None = None
+    twins: Twins | FirstTwins | None = None
     seeded: bool = False  # its secret came from a seed, and can be guessed
     other_plan: Any = field(default=None, repr=False)
+    earlier: "Key | None" = field(default=None, repr=False)  # the key as it was before the data set last grew
+    record: dict[str, Any] = field(default_factory=dict, repr=False)  # the owner's own notes, which no hash covers
 
     def __post_init__(self) -> None:
         if self.bound and not self.planned and self.marks and not self._has_targets_of(self.draws):
@@ -149,10 +164,20 @@ class Key:
     def marks(self) -> tuple[Watermark | Grating, ...]:
         return self.witness.marks if self.witness else (self.watermark,) if self.watermark else ()
 
+    @property
+    def versions(self) -> list["Key"]:
+        "The key as it was for each version of the data set, from the first to itself."
+        return [*(self.earlier.versions if self.earlier else ()), self]
+
+    @property
+    def licensees(self) -> list[str]:
+        return list(dict.fromkeys(copy["name"] for copy in self.record.get("copies", ())))
+
     @cached_property
     def digest(self) -> str:
         "SHA-256 of all that is fixed before the draws. It is computed once."
-        header, arrays = _contents(self, with_targets=False)
+        header, arrays = _contents(self, with_targets=False, to_digest=True)
+        header |= {"earlier": commitment(self.earlier)} if self.earlier else {}
         names = sorted(arrays)
         return fingerprint(["certdw plan", header, names], *(arrays[name] for name in names))
 
@@ -178,10 +203,11 @@ class Key:
         return contents(self._plan_for(secret))[0] == contents(self.plan)[0]
 
 
-def _contents(key: Key, with_targets: bool) -> Contents:
+def _contents(key: Key, with_targets: bool, to_digest: bool = False) -> Contents:
     header = stored("key", key)
     plan = key.plan if with_targets else key._plan_for(None)
-    header[key.kind], plan_arrays = PLANS[key.kind].contents(plan)
+    kind = PLANS[key.kind]
+    header[key.kind], plan_arrays = (to_digest and kind.digested or kind.contents)(plan)
     return header, stored("key arrays", key) | plan_arrays
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #6ff7f1a7
@@ -219,6 +245,23 @@ def sealed(key: Key, release_sha256: str | None) -> Key:
     """
     return _keeping_digest(key, release_sha256=release_sha256)
 
+
+def noted(key: Key, **notes: Any) -> Key:
+    """Add `notes` to the record of `key`.
+
+    Returns the key, with the same commitment.
+    """
+    return _keeping_digest(key, record=key.record | notes)
+
+
+def as_of(key: Key, published: object) -> Key:
+    """Find the version of `key` whose commitment is `published`.
+
+    Returns it with today's licensees, or `key` itself if it has no such version.
+    """
+    found = next((version for version in key.versions[:-1] if commitment(version) == published), None)
+    return noted(found, copies=key.record.get("copies", [])) if found else key
+
 # %% ../../nbs/3_beyond/06_keys.ipynb #4d843ab6
 def commitment(key: Key) -> str:
     """Compute the hash that the owner of `key` publishes.
@@ -238,18 +281,28 @@ KEY_VERSION = 5
 _USUAL_SEEDS = range(3000)
 
 
+_EARLIER = "earlier."
+
+
+def _stored(key: Key) -> Contents:
+    header, arrays = _contents(key, with_targets=not key.bound)
+    header |= {"commitment": commitment(key), "calibration": key.calibration and stored("calibration", key.calibration)}
+    header |= {"seeded": key.seeded, "record": key.record} | ({"binding": stored("binding", key)} if key.bound else {})
+    if key.earlier:
+        header["earlier"], before = _stored(key.earlier)
+        shared = stored("key arrays", key)  # every version asks with the same clean images
+        arrays |= {_EARLIER + name: array for name, array in before.items() if name not in shared}
+    return header, arrays
+
+
 def save_key(key: Key, path: str | Path, overwrite: bool = False) -> None:
     """Write `key` to a private file at `path`.
 
     Raises `InputError` if a file is there, unless told to `overwrite` it.
     """
-    header, arrays = _contents(key, with_targets=not key.bound)
-    header |= {"commitment": commitment(key), "calibration": key.calibration and stored("calibration", key.calibration)}
-    if key.bound:
-        header["binding"] = stored("binding", key)
-    elif key.first_draws and not key._has_targets_of(key.secret):
+    if not key.bound and key.first_draws and not key._has_targets_of(key.secret):
         note(f"{path}: the key was edited after its draws, so its targets will count as chosen by hand")
-    save_archive(path, KEY_FORMAT, KEY_VERSION, header | {"seeded": key.seeded}, arrays, overwrite)
+    save_archive(path, KEY_FORMAT, KEY_VERSION, *_stored(key), overwrite)
 
 
 def _from_contents(header: dict[str, Any], arrays: Arrays) -> Key:
@@ -260,8 +313,12 @@ def _from_contents(header: dict[str, Any], arrays: Arrays) -> Key:
     fields[_field_for(kind)] = PLANS[kind].rebuild(header[kind], arrays)
     if calibration := header["calibration"]:
         fields["calibration"] = Calibration(**restored("calibration", calibration | {"pp": tuple(calibration["pp"])}))
+    if "earlier" in header:
+        before = {name.removeprefix(_EARLIER): array for name, array in arrays.items() if name.startswith(_EARLIER)}
+        fields["earlier"] = _from_contents(header["earlier"], stored("key arrays", SimpleNamespace(**fields)) | before)
     seeded = header["seeded"] if "seeded" in header else header["secret"] in map(new_secret, _USUAL_SEEDS)
-    key = Key(seeded=bool(seeded), **fields)
+    key = Key(seeded=bool(seeded), record=dict(header.get("record", {})), **fields)
+    require(all(isinstance(name, str) for name in key.licensees), "a licensee has no name")
     if (binding := header.get("binding")) is None:
         return key
     if binding["planned"]:
@@ -278,7 +335,33 @@ def load_key(path: str | Path) -> Key:
     try:
         key = _from_contents(header, arrays)
         intact = commitment(key) == header.get("commitment")
-    except (ArithmeticError, KeyError, TypeError, ValueError) as error:
+    except (ArithmeticError, AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
         raise InputError(f"{path}: a damaged key ({brief(error)})") from error
     require(intact, f"{path}: a damaged key (its content does not match its commitment)")
     return key
+
+
+def releases_of(path: Path) -> list[str]:
+    """Read only the header of the file at `path`, if it is a key.
+
+    Returns the hash of every release and every licensee's copy that it has made, and none for another file.
+    """
+    try:
+        with zipfile.ZipFile(path if path.is_file() else "") as archive, archive.open("certdw_header.npy") as file:
+            header = json.loads(np.lib.format.read_array(file).tobytes())
+        found = [copy["release_sha256"] for copy in header.get("record", {}).get("copies", ())]
+        while header:
+            found.append(header.get("binding", {}).get("release_sha256"))
+            header = header.get("earlier")
+        return [name for name in found if name]
+    except (
+        OSError,
+        zipfile.BadZipFile,
+        zlib.error,
+        AttributeError,
+        KeyError,
+        TypeError,
+        ValueError,
+        NotImplementedError,
+    ):
+        return []

@@ -56,7 +56,7 @@ class Result:
     commitment: str
     suspect: str | None = None
     suspect_sha256: str | None = None
-    answers: str = "labels"  # or "scores", if the test used them
+    answers: str = "labels"  # or "scores" or "embeddings", if the test used them
     mapping: dict[str, int] = field(default_factory=dict, repr=False, hash=False)  # from an answer to the owner's class
     bound: bool | None = None  # whether the key's draws are tied to the rest of it
     digest: str | None = field(default=None, repr=False)
@@ -70,6 +70,9 @@ class Result:
     warnings: tuple[str, ...] = ()
     fault: str = ""  # why the answers could not have shown anything, where that makes the verdict inconclusive
     seeded: bool = False  # whether the key's secret came from a seed
+    date: str = field(default="", compare=False)  # of the test, by the clock of whoever ran it
+    owner: str = ""  # these two are the owner's own words, which nothing checks
+    dataset: str = ""
 
     @property
     def norm(self) -> int:

@@ -16,16 +16,16 @@ from ..evidence.wording import certificate, evidence, explanation, forgery, how_
 from ..method.verification import Result
 
 # %% ../../nbs/internals/protect/report.ipynb #e5a38a44
-def as_text(result: Result) -> str:
-    "The result for a terminal."
+def as_text(result: Result, audited: bool = False) -> str:
+    "The result for a terminal. Once it is `audited`, the audit says whom it should convince."
     rows = {
         "verdict": result.verdict,
         "reason": result.reason,
         "evidence": evidence(result),
-        "forgery": " ".join(forgery(result)).strip(),
+        "forgery": "" if audited else " ".join(forgery(result)).strip(),
         "certificate": certificate(result),
         "asked": how_asked(result),
-        "queries": f"{result.queries:,}, with {result.clean_accuracy:.1%} of the clean ones right",
+        "queries": f"{result.queries:,}, with {result.clean_accuracy:.1%} of the unmarked control images right",
         "commitment": result.commitment,
     }
     rows |= explanation(result).details

@@ -90,6 +90,8 @@ def verify(
     interpolation: str | None = None,
     force: bool = False,
     extra: Mapping[str, Any] | None = None,
+    owner: str | None = None,
+    dataset: str | None = None,
 ) -> "Result":
     """Decide whether `suspect` was trained on the release of `key`.
 
@@ -103,7 +105,7 @@ def verify(
         journal: a file that keeps the answers until the verdict. A server gets one beside the key's file.
         timeout, retries: the seconds to wait for a server, and how often to try again.
         labels_only: use the suspect's labels even if it gives scores.
-        commitment: the published commitment, which the key must match.
+        commitment: the published commitment, which the key must match. An earlier version's tests only up to that.
         transcript: a file in which to keep every answer, for an audit.
         search: whether to try other preprocessing than what is given or declared.
         output: the name or position of the output that holds the answer, perhaps with `:KIND`. See `readings`.
@@ -120,6 +122,7 @@ def verify(
         interpolation: the filter for resizing, such as `bilinear` or `bicubic`.
         force: lets the transcript replace any file but a key.
         extra: the options of a kind of suspect that you have added.
+        owner, dataset: the names for the result and its report. By default the data set has the name that was marked.
 
     Returns:
         The result of the key's test, with its `verdict`, and its `p_value` or its threshold.
@@ -129,6 +132,8 @@ def verify(
     """
     given = dict(locals())
     loaded = key if isinstance(key, Key) else load_key(key)
+    loaded = keys.as_of(loaded, commitment and commitment.strip().lower())
+    loaded = keys.noted(loaded, **{name: given[name] for name in ("owner", "dataset") if given[name]})
     where = "the key" if isinstance(key, Key) else key
     require(seed is None or 0 <= seed < 2**63, f"the seed must be 0 or more and below 2**63, not {seed}")
     require(0 < timeout < np.inf and retries >= 0, "the timeout must be above 0, and the retries 0 or more")
@@ -136,7 +141,7 @@ def verify(
     from certdw.asking.candidates import N_WATCHING, as_begun, find_candidates
     from certdw.asking.journal import Interview, Journal, Stale
     from certdw.asking.suspects import open_suspect
-    from certdw.protect.judging import check_key, judge, n_queries
+    from certdw.protect.judging import check_key, chooser, judge, n_queries
     from certdw.schemes.base import Asking
 
     asking = Asking(certify, n_draws, seed, labels_only)
@@ -169,7 +174,8 @@ def verify(
         if interview.journal and interview.journal.version == 1:
             candidates, n_earlier, review = as_begun(interview, loaded, flags)
         else:
-            candidates, n_earlier, review = find_candidates(interview, loaded, flags, output, search, needed)
+            choose = chooser(loaded, asking)
+            candidates, n_earlier, review = find_candidates(interview, loaded, flags, output, search, needed, choose)
         candidates = [replace(candidate, settings=candidate.settings | reached) for candidate in candidates]
         chosen = _affordable(loaded, asking, budget, n_earlier + N_WATCHING, len(candidates))
         interview.n_needed = n_earlier + len(candidates) * n_queries(loaded, chosen)
@@ -193,7 +199,7 @@ def verify(
 
 # %% ../../nbs/internals/protect/verifying.ipynb #a6c4c4a9
 def reopen(suspect: Any, key: Key, settings: dict[str, Any]) -> "Classifier":
-    """Return `suspect` as the candidate with these `settings` asked it about the images of `key`, for an audit.
+    """Return `suspect` as the candidate with these `settings` asked it about the images of `key`.
 
     Raises `InputError` if the suspect cannot be opened, or the settings are not a candidate's.
     """

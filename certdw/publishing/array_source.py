@@ -71,10 +71,17 @@ class ArraySource(Source):
         self.arrays = {name: array for name, array in self.arrays.items() if name not in self.left_out}
         others = [name for name in others if name in self.arrays]
         self.left = {"other arrays": others} if others else {}
-        digests = found.digests()
+        self.digests = found.digests()
+        self.names = [f"{part.x_name}/{row}" for part in found.parts for row in range(len(part.x))]
+        self.sizes = np.tile(self.shape[:2], (len(self.labels), 1))
+        self.turns = np.ones(len(self.labels), int)
         pictures = [array for name in others if (array := self.arrays[name]).ndim > 2]
-        bystanders = {hashlib.sha256(image.tobytes()).digest()[:16] for array in pictures for image in array}
-        self.first_copy, self.markable = find_copies(digests, ~self.test & [one not in bystanders for one in digests])
+        self.bystanders = {hashlib.sha256(image.tobytes()).digest()[:16] for array in pictures for image in array}
+        self.first_copy = find_copies(self.digests, self.test)[0]
+        self.markable = self._find_markable(~self.test)
+
+    def _find_markable(self, wanted: np.ndarray) -> np.ndarray:
+        return find_copies(self.digests, wanted & [one not in self.bystanders for one in self.digests])[1]
 
     def read(self, indices: np.ndarray, shape: tuple[int, int, int] | None = None) -> np.ndarray:
         images = self.found.take(np.asarray(indices, np.int64))

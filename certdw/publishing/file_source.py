@@ -45,17 +45,26 @@ class FileSource(Source):
         self.shape = working_shape(catalog)
         self.labels = labels_of(catalog, catalog.entries)
         self.test = np.array([entry.test for entry in catalog.entries])
+        self.names = [entry.path for entry in catalog.entries]
+        self.digests = [entry.digest for entry in catalog.entries]
+        self.sizes = np.array([entry.survey[:2] for entry in catalog.entries])
+        self.turns = np.array([entry.survey.turn for entry in catalog.entries])
         images = catalog.entries + bystanders
-        able = np.append(~self.test & [entry.survey.markable for entry in catalog.entries], [False] * len(bystanders))
-        first_copy, able = find_copies([entry.digest for entry in images], able.astype(bool))
+        first_copy = find_copies([entry.digest for entry in images], np.ones(len(images), bool))[0]
         firsts = np.unique(first_copy)
-        pairs = firsts[lookalikes([images[i].survey.thumbnail for i in firsts])]
-        able &= ~np.isin(first_copy, pairs[~able[pairs[:, 1]], 0])
+        self.lookalikes = pairs = firsts[lookalikes([images[i].survey.thumbnail for i in firsts])]
         self.first_copy = first_copy[: len(self.labels)]
-        self.markable = able[: len(self.labels)]
+        self.markable = self._find_markable(~self.test)
         self.colour = np.array([entry.survey.colour for entry in catalog.entries])
         self.has_lookalike = np.isin(self.first_copy, pairs)
         self.n_train = len(self.labels) - int(self.test.sum()) * catalog.has_test
+
+    def _find_markable(self, wanted: np.ndarray) -> np.ndarray:
+        images = self.catalog.entries + self.catalog.bystanders
+        able = np.append(wanted, [False] * len(self.catalog.bystanders)).astype(bool)
+        first_copy, able = find_copies([one.digest for one in images], able & [one.survey.markable for one in images])
+        able &= ~np.isin(first_copy, self.lookalikes[~able[self.lookalikes[:, 1]], 0])
+        return able[: len(self.labels)]
 
     def read(self, indices: np.ndarray, shape: tuple[int, int, int] | None = None) -> np.ndarray:
         return read_entries(self.catalog, [self.catalog.entries[i] for i in indices], shape or self.shape)

@@ -84,11 +84,15 @@ def _write_files(catalog: Catalog, painters: dict[str, _Painter], moves: dict[in
 
 # %% ../../nbs/internals/publishing/release.ipynb #aab9db2d
 def _change_file(
-    original: bytes, changes: SharedChanges, index: int, gain: float, channels: int, span: Span | None
+    original: bytes, changes: SharedChanges, index: int, gain: float, channels: int, span: Span | None, floor: float
 ) -> tuple[bytes, Fidelity]:
     change = changes[index]
-    saved = with_change(original, gain * change, span)
-    return saved, fidelity(read_whole(original, channels, span), read_whole(saved, channels, span), change)
+    before = read_whole(original, channels, span)
+    for share in (1, 0.8, 0.6, 0.3):
+        saved = with_change(original, share * gain * change, span)
+        if (measure := fidelity(before, read_whole(saved, channels, span), change)).psnr >= floor:
+            return saved, measure
+    return original, Fidelity(np.inf, 0, 0)
 
 
 def write_release(
@@ -98,7 +102,8 @@ def write_release(
 
     Returns what each changed file holds, over that many `channels`. Raises `InputError` if one cannot be saved again.
     """
-    paint = partial(_change_file, changes=SharedChanges(edits.changes), channels=channels, span=catalog.span)
+    changes = SharedChanges(edits.changes)
+    paint = partial(_change_file, changes=changes, channels=channels, span=catalog.span, floor=edits.floor)
     painters: dict[str, _Painter] = {
         catalog.entries[i].path: partial(paint, index=key, gain=edits.gains.get(key, 1)) for i, key in keys.items()
     }

@@ -20,8 +20,9 @@ import cloudpickle
 import numpy as np
 
 from ..core.progress import one_line, some
-from ..core.storage import InputError
+from ..core.storage import InputError, require
 from ..formats.archives import Scratch
+from .belonging import is_included
 from .survival import Fidelity
 
 # %% ../../nbs/internals/publishing/sources.ipynb #ea1d0f60
@@ -31,13 +32,14 @@ class Edits:
 
     Each of the h×w×C `changes` is in grey levels of the upright image. It is multiplied by its gain, if that is among
     the `gains`, scaled to the image's size and added. `labels` are new classes, and the `secret` decides how those
-    images are hidden among the others.
+    images are hidden among the others. A file that would be saved below the PSNR `floor` gets less of its change.
     """
 
     changes: Mapping[int, np.ndarray]
     gains: Mapping[int, float] = field(default_factory=dict)
     labels: Mapping[int, int] = field(default_factory=dict)
     secret: str = field(default="", repr=False)
+    floor: float = 0
 
     def labels_for(self, keys: Mapping[int, int]) -> dict[int, int]:
         "Return the new class of each image `i` that gets one from the edit of the image `keys[i]`."
@@ -52,7 +54,7 @@ class Written:
     relabelled: int
     saved: dict[int, Fidelity] = field(default_factory=dict, repr=False)
 
-    def summary(self) -> dict[str, float | None]:
+    def summary(self) -> dict[str, Any]:
         "The counts, the mean share of the change that the saved files hold, and their mean and least PSNR."
         ratios = [one.psnr for one in self.saved.values() if one.psnr < np.inf]
         survival = float(np.mean([one.survival for one in self.saved.values()]).clip(0, 1)) if self.saved else None
@@ -73,6 +75,10 @@ class Source(ABC):
     shape: tuple[int, int, int]  # of the working view
     labels: np.ndarray
     test: np.ndarray  # whether an image is kept unmarked, to ask with
+    names: Sequence[str]  # each image's path, or its array and row
+    digests: Sequence[bytes]  # 16 bytes by which it is known under any name
+    sizes: np.ndarray  # its upright height and width
+    turns: np.ndarray  # its EXIF orientation
     markable: np.ndarray  # whether it is a training image whose file can carry a change
     colour: np.ndarray  # whether its file can carry a change of colour
     has_lookalike: np.ndarray  # whether the same picture is there in another size or format
@@ -81,6 +87,29 @@ class Source(ABC):
     how: str = ""  # where the labels were found, in words
     left: Mapping[str, Sequence[str]] = MappingProxyType({})  # what is not used, by the reason
     left_out: Sequence[str] = ()  # the files or arrays that a release does not get
+
+    n_excluded: int = 0
+
+    @abstractmethod
+    def _find_markable(self, wanted: np.ndarray) -> np.ndarray:
+        "Which of the `wanted` images can carry a change, and have no copy that must stay as it is."
+
+    def choose(self, hold_out: bool, exclude: Sequence[str] = ()) -> None:
+        """Settle which images may be marked: none that a pattern of `exclude` matches.
+
+        Data without a test split keeps some images unmarked only if it is to `hold_out`. Raises `InputError` for a
+        pattern that matches nothing, since a slip would change the very files that she wanted to keep.
+        """
+        if not hold_out and self.n_train == len(self.labels):
+            self.test = np.zeros(len(self.labels), bool)
+        excluded = np.zeros(len(self.labels), bool)
+        for pattern in exclude:
+            found = np.array([is_included(name, [pattern, f"*/{pattern}"]) for name in self.names])
+            example = f"an image's name is such as {self.names[0]}"
+            require(found.any(), f"{self.name}: --exclude {pattern} matches no image; {example}")
+            excluded |= found
+        self.n_excluded = int((excluded & ~self.test).sum())
+        self.markable = self._find_markable(~self.test & ~excluded)
 
     @abstractmethod
     def read(self, indices: np.ndarray, shape: tuple[int, int, int] | None = None) -> np.ndarray:
@@ -124,7 +153,7 @@ def about(source: object) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from error
 
 # %% ../../nbs/internals/publishing/sources.ipynb #8d7f0bf1
-def find_copies(digests: list[bytes], able: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find_copies(digests: Sequence[bytes], able: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     "The number of each image's first copy, and whether all of its copies are `able` to carry a mark."
     firsts: dict[bytes, int] = {}
     first_copy = np.array([firsts.setdefault(digest, i) for i, digest in enumerate(digests)])
@@ -161,17 +190,20 @@ def describe(source: Source) -> list[str]:
     sizes = np.bincount(source.labels[~source.test])
     n_test = len(source.labels) - source.n_train
     n_held = int(source.test.sum())
+    held = f", so {n_held:,} training images are held out to ask with"
     facts = [
         ("labels", f"from {source.how}"),
         ("classes", f"{len(source.classes):,}: {some(source.classes, 12)}"),
         ("train", f"{source.n_train:,} images"),
-        ("test", f"{n_test:,} images" if n_test else f"none, so {n_held:,} training images are held out to ask with"),
+        ("test", f"{n_test:,} images" if n_test else "none" + held * bool(n_held)),
     ]
+    if source.n_excluded:
+        facts.append(("excluded", f"{source.n_excluded:,} training images, which stay as they are"))
     if rare := [source.classes[k] for k in np.flatnonzero(sizes == 1)]:
         facts.append(("one image", f"is all that these classes have to train on: {some(rare)}"))
     if n_copies := int((source.first_copy != np.arange(len(source.labels))).sum()):
         facts.append(("copies", f"{n_copies:,} images repeat another, and stay identical to it"))
-    if n_fixed := int((~source.markable & ~source.test).sum()):
+    if n_fixed := int((~source.markable & ~source.test).sum()) - source.n_excluded:
         facts.append(("never marked", f"{n_fixed:,} training images, for their format or a copy that must not change"))
     facts += [("left alone", f"{len(paths):,} ({reason}): {some(paths, 3)}") for reason, paths in source.left.items()]
     if source.left_out:

@@ -19,9 +19,10 @@ from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.preprocessing import StandardScaler
 from torch import Tensor, nn
 
-from ..core.storage import needs, require
+from ..core.storage import require
 from ..datasets.data import Dataset
-from ..method.twin_marks import resized
+from ..method.twins.marks import resized
+from ..method.twins.plans import as_image
 from ..nets.classifiers import Classifier, from_torch, predict
 from ..nets.fused import with_winograd
 from ..nets.models import Centre, Normalise, build
@@ -48,10 +49,26 @@ class Learner(ABC):
         "Return one of our batches as the net takes it."
         return resized(batch, (self.side, self.side)) if self.side else batch
 
+    def framed(self, images: np.ndarray) -> np.ndarray:
+        "Return `images` as one array. With a `side`, they get the usual resizing and central crop."
+        from torchvision.transforms import CenterCrop, Compose, Resize
+
+        if not self.side:
+            return images
+        usual = Compose([as_image, Resize(round(self.side / 0.875)), CenterCrop(self.side), np.atleast_3d])
+        return np.stack([usual(image) for image in images])
+
+    def shape_for(self, data: Dataset) -> tuple[int, int, int]:
+        return (self.side, self.side, data.x_train[0].shape[2]) if self.side else data.shape
+
     def classifier(self, net: nn.Module) -> Classifier:
         "Return `net` as a function from our batches to logits."
         scores = from_torch(net, scores=True, may_fuse=True)
         return lambda batch: scores(self.sized(torch.tensor(batch)).numpy())
+
+    def embedder(self, net: Any) -> Classifier:
+        "Return `net` without its last layer, as a function from our batches to embeddings."
+        return Learner.classifier(self, net[:-1])
 
 
 @dataclass(frozen=True)
@@ -68,35 +85,32 @@ class FromRecipe(Learner):
         return train_model(data.x_train, data.y_train, data.n_classes, recipe, seed, loss=loss)
 
 
-def _random_crops(batch: Tensor, side: int) -> Tensor:
-    """Crop each image of an N×C×H×W `batch` at random, to 35 to 100% of its area.
-
-    Returns the crops, resized to squares of `side`.
-    """
-    from torchvision.transforms import RandomResizedCrop
-
-    crop = RandomResizedCrop(side, scale=(0.35, 1))
-    return torch.stack([crop(image) for image in batch])
-
-
 @dataclass(frozen=True)
 class OnCrops(Learner):
-    "A net whose every weight is trained, on random crops if it has a `side`."
+    "A net whose every weight is trained. With a `side`, that is on torchvision's random resized crops."
 
     make: Maker
     recipe: Recipe
     side: int | None = None
 
     def blank(self, data: Dataset) -> nn.Module:
-        return self.make(data.shape, data.n_classes)
+        return self.make(self.shape_for(data), data.n_classes)
 
     def train(self, data: Dataset, seed: int, loss: Loss = cross_entropy, epochs: int = 0) -> nn.Module:
-        def cropped_loss(model: nn.Module, batch: Tensor, labels: Tensor) -> Tensor:
-            return loss(model, _random_crops(batch, self.side) if self.side else batch, labels)
+        from torchvision.transforms import Compose, RandomHorizontalFlip, RandomResizedCrop, ToTensor
+
+        def cropped_loss(model: nn.Module, _: Tensor, numbers: Tensor) -> Tensor:
+            crop = Compose([as_image, RandomResizedCrop(self.side), RandomHorizontalFlip(), ToTensor()])
+            batch = torch.stack([crop(data.x_train[i]) for i in numbers.tolist()]).to(numbers.device)
+            labels = torch.tensor(data.y_train, device=numbers.device)[numbers]
+            return loss(model, batch.contiguous(memory_format=torch.channels_last), labels)
 
         recipe = replace(self.recipe, epochs=epochs or self.recipe.epochs)
         with seeded(seed), with_winograd(net := self.blank(data)):
-            return fit(net, data.x_train, data.y_train, recipe, loss=cropped_loss)
+            if not self.side:
+                return fit(net, data.x_train, data.y_train, recipe, loss=loss)
+            numbers = np.arange(len(data.y_train))  # pictures of many shapes are no tensor, so `fit` gets their numbers
+            return fit(net, np.zeros((len(numbers), 1, 1, 1), np.uint8), numbers, recipe, loss=cropped_loss)
 
 # %% ../../nbs/internals/thieves/learners.ipynb #85ac7ebf
 @dataclass(frozen=True)
@@ -109,10 +123,10 @@ class Head(Learner):
     features: dict[bytes, np.ndarray] | None = field(default=None, repr=False)
 
     def blank(self, data: Dataset) -> nn.Module:
-        return self.make(data.shape, data.n_classes).eval()
+        return self.make(self.shape_for(data), data.n_classes).eval()
 
-    def _backbone(self, net: nn.Sequential) -> Classifier:
-        plain = super().classifier(net[:-1])
+    def embedder(self, net: Any) -> Classifier:
+        plain = super().embedder(net)
         if (known := self.features) is None:
             return plain
 
@@ -127,7 +141,7 @@ class Head(Learner):
     def train(self, data: Dataset, seed: int, loss: Loss = cross_entropy, epochs: int = 0) -> nn.Module:
         require(loss is cross_entropy, "a linear head is fitted on fixed features, and takes no other loss")
         net: Any = self.blank(data)
-        features = predict(self._backbone(net), data.x_train, scores=True)
+        features = predict(self.embedder(net), self.framed(data.x_train), scores=True)
         scaler = StandardScaler().fit(features)
         regression = RidgeClassifier(0.3 * len(features)) if self.ridge else LogisticRegression(max_iter=300)
         regression.fit(scaler.transform(features), data.y_train)
@@ -142,25 +156,17 @@ class Head(Learner):
         return net
 
     def classifier(self, net: Any) -> Classifier:
-        backbone = self._backbone(net)
+        backbone = self.embedder(net)
         weights, bias = (values.detach().numpy() for values in (net[-1].weight, net[-1].bias))
         return lambda batch: backbone(batch) @ weights.T + bias
 
 # %% ../../nbs/internals/thieves/learners.ipynb #f0d2aafd
-_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+def _from_timm(name: str, shape: tuple[int, int, int], n_classes: int) -> nn.Module:
+    import timm
 
-
-class _Dinov2(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.net = needs("transformers", "hub").AutoModel.from_pretrained("facebook/dinov2-small")
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.net(pixel_values=x).pooler_output
-
-
-def _dinov2(shape: tuple[int, int, int], n_classes: int) -> nn.Module:
-    return nn.Sequential(Normalise(*_IMAGENET), _Dinov2(), nn.Linear(384, n_classes))
+    net: Any = timm.create_model(name, pretrained=True, num_classes=0)
+    normalise = Normalise(net.pretrained_cfg["mean"], net.pretrained_cfg["std"])
+    return nn.Sequential(normalise, net, nn.Linear(net.num_features, n_classes))
 
 
 class _Residual(nn.Sequential):
@@ -180,10 +186,12 @@ def _residual(shape: tuple[int, int, int], n_classes: int) -> nn.Module:
 
 
 LEARNERS: dict[str, Learner] = {
-    "resnet50-head": Head(partial(build, "resnet50"), 128),
-    "dinov2-head": Head(_dinov2, 126),
+    "resnet18-head": Head(partial(_from_timm, "resnet18.a1_in1k"), 224, features={}),
+    "resnet50-head": Head(partial(_from_timm, "resnet50.a1_in1k"), 224, features={}),
+    "vit-head": Head(partial(_from_timm, "vit_small_patch16_224.augreg_in21k_ft_in1k"), 224, features={}),
+    "convnext-head": Head(partial(_from_timm, "convnext_tiny.fb_in1k"), 224, features={}),
     "resnet18-tuned": OnCrops(
-        partial(build, "resnet18"), Recipe(epochs=4, learning_rate=1e-3, batch_size=32, flip=True), 128
+        partial(_from_timm, "resnet18.a1_in1k"), Recipe(epochs=8, learning_rate=1e-3, batch_size=32), 224
     ),
     "residual": OnCrops(_residual, Recipe(epochs=25, learning_rate=0.005, crop=4, flip=True)),
 }

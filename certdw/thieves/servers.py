@@ -94,6 +94,7 @@ SERVERS: dict[str, Server] = {
     "plain": _answering(lambda logits: logits),
     "rounded": _answering(lambda logits: softmax(logits, axis=1).round(2)),
     "top-5": _answering(_top_five),
+    "embeddings": lambda learner, net, means, rng: learner.embedder(net),
     "look-up": _looking_up,
     "blur": _filtering(lambda images, rng: to_bytes(gaussian_filter(images.astype(np.float32), (0, 1, 1, 0)))),
     "jpeg": _filtering(lambda images, rng: as_jpeg(images)),

@@ -5,28 +5,48 @@
 # %% auto #0
 __all__ = ['TwinsScheme']
 
-# %% ../../../nbs/internals/schemes/twins/scheme.ipynb #8b271b50
+# %% ../../../nbs/internals/schemes/twins/scheme.ipynb #3c014da3
+import shutil
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from ...core.progress import some
+from ...core.randomness import new_secret
+from ...core.storage import require
 from ...method.keys import Key
+from ...method.twins.pairs import pairs_of
+from ...method.twins.plans import N_PARTS, Roster, Twins
 from ...publishing.sources import Edits, Source
-from ..base import Asking, Explanation, Scheme, Trial
+from ..base import Asking, Check, Explanation, Scheme, Trial
 from ..phrases import probability_in_words
-from .planning import TwinsOptions, foresee_twins, plan_twins, published_edits, work_folder
+from .copies import copy_edits
+from .first_changes import first_edits, first_folder
+from certdw.schemes.twins.planning import (
+    TwinsOptions,
+    chosen_images,
+    foresee_twins,
+    known_images,
+    plan_twins,
+    psnr_floor,
+)
+from .store import Changes, Store, store_folder, tidy_store
 
 if TYPE_CHECKING:
-    from certdw.method.twins import TwinsResult
+    from certdw.method.twins.test import TwinsResult
     from certdw.nets.classifiers import Classifier
 
-# %% ../../../nbs/internals/schemes/twins/scheme.ipynb #d9ada94e
+# %% ../../../nbs/internals/schemes/twins/scheme.ipynb #417a8f92
 def _method(result: "TwinsResult") -> str:
     return (
         "Before publishing, the owner made two slightly different copies of her images, and put the images into "
         f"{result.n_groups} groups. For each group a secret coin chose which copies she published. The test shows the "
-        f"model both. It did better on the published copies in {result.n_agreeing} groups, and on the unpublished ones "
-        f"in {result.n_disagreeing}."
+        "model both, and adds up how much better it does on the published ones. A group counts for more if the model "
+        "finds its images hard, or if the difference is large, so the outcome is no mere count of groups."
     )
 
 
@@ -37,19 +57,57 @@ def _evidence(result: "TwinsResult") -> str:
     )
 
 
-def _certificate(result: "TwinsResult") -> str:
-    return (
-        "Not certified: twins differ so little that a shift too faint to see turns one into the other, and the noise "
-        "that a certificate needs drowns them. The p-value stands. The witness scheme gives a certificate."
-    )
+_CERTIFICATE = (
+    "Not certified: twins differ so little that a shift too faint to see turns one into the other, and the noise "
+    "that a certificate needs drowns them. The p-value stands. The witness scheme gives a certificate."
+)
 
 
 def _figure(result: "TwinsResult") -> Any:
-    from certdw.core.plots import show_leanings
+    from certdw.core.plots import show_against_chance
 
-    return show_leanings(result.leanings).figure if any(result.leanings) else None
+    return show_against_chance(result.leanings).figure if any(result.leanings) else None
 
-# %% ../../../nbs/internals/schemes/twins/scheme.ipynb #2572d8f1
+
+def _details(result: "TwinsResult") -> dict[str, str]:
+    details = {"framed": "; ".join(result.views)}
+    if result.licensees:
+        named = [f"{row['name']!r} (p = {row['p_value']:.2g})" for row in result.licensees if row["named"]]
+        details["licensees"] = (
+            f"the copy of {' and of '.join(named)}" if named else f"none of the {len(result.licensees)} is named"
+        )
+    if result.n_choices > 1:
+        details["parts"] = f"the key is shown in part, and the p-value is multiplied by its {result.n_choices} choices"
+    return details
+
+# %% ../../../nbs/internals/schemes/twins/scheme.ipynb #3b9461dc
+def _whole(key: Key, where: object, what: str) -> None:
+    advice = "mark the originals again under a new key"
+    require(isinstance(key.plan, Twins), f"{where}: was made by version 0.1, and cannot {what}; {advice}")
+    require(isinstance(key.plan.roster, Roster), f"{where}: is a disclosed part of a key, and cannot {what}")
+
+
+def _refuse_twins(source: Source, key: Key, key_path: Path) -> None:
+    from certdw.method.twins.tracing import heap_of, multiples_in
+
+    known = known_images(key)
+    new = [i for i, digest in enumerate(source.digests) if digest not in known]
+    if not new:
+        return
+    thumbnails = [source.read(part, (16, 16, source.shape[2])) for part in np.array_split(new, 1 + len(new) // 500)]
+    heap = heap_of(
+        np.concatenate(thumbnails), source.sizes[new], lambda i, shape: source.read(np.array([new[i]]), shape)[0]
+    )
+    files = [(x.tobytes(), change.tobytes()) for one in key.versions for x, change in pairs_of(one).files]
+    multiples = multiples_in(heap, files, len(files))
+    n_marked = int((np.abs(np.abs(multiples) - 1) < 0.4).sum())
+    require(
+        n_marked < max(3, np.isfinite(multiples).sum() / 2),
+        f"{source.name}: has {n_marked:,} images that are already marked with {key_path}, and perhaps more; "
+        "give the originals, with the new images among them",
+    )
+
+# %% ../../../nbs/internals/schemes/twins/scheme.ipynb #b9de5886
 class TwinsScheme(Scheme):
     "A faint change of every image that keeps its label, and an exact p-value."
 
@@ -57,36 +115,123 @@ class TwinsScheme(Scheme):
     kind = "twins"
     uses_scores = True
     has_sheet = True
+    frames = True
+
+    def holds_out(self, key: Key | None) -> bool:
+        return key is not None and not isinstance(key.plan, Twins)
 
     def plan(self, source: Source, key_path: Path, options: TwinsOptions) -> Key:
+        foresee_twins(source, options)
         return plan_twins(source, key_path, options)
 
     def foresee(self, source: Source, options: TwinsOptions) -> int:
         return foresee_twins(source, options)
 
-    def trial(self, key: Key, key_path: Path) -> Trial:
+    def trial(self, key: Key) -> Trial:
         from certdw.schemes.twins.trial import twins_trial
 
-        return twins_trial(key, key_path)
+        return twins_trial(key)
 
     def edits(self, source: Source, key: Key, key_path: Path, options: TwinsOptions) -> Edits:
-        return published_edits(source, key, key_path, options.scheduler)
+        if isinstance(key.plan, Twins):
+            return copy_edits(source, key, key_path, None, options.scheduler)
+        return first_edits(source, key, key_path)
+
+    def sample(self, source: Source, count: int, scratch: Path, options: TwinsOptions) -> Edits:
+        from certdw.schemes.twins.changes import all_changes
+
+        images = chosen_images(source, None, np.random.default_rng(0))
+        require(len(images), f"{source.name}: none of its images can carry a change")
+        spread = images[np.linspace(0, len(images) - 1, count - 1).astype(int)].tolist()
+        groups = {
+            image: group for group, image in enumerate([int(images[source.sizes[images].prod(1).argmax()]), *spread])
+        }
+        psnr, guide = options.settled(source)
+        names = all_changes(source, groups, guide, psnr, new_secret(options.seed), Store(scratch))
+        changes = Changes(Store(scratch), {image: (name, 1) for image, name in names.items()})
+        return Edits(changes, source.make_up(changes, psnr_floor(psnr))[0])
 
     def work_folder(self, key_path: Path) -> Path:
-        return work_folder(key_path)
+        return store_folder(key_path)
+
+    def tidy(self, key_path: Path) -> None:
+        tidy_store(key_path)
+        shutil.rmtree(first_folder(key_path), ignore_errors=True)
+
+    def extend(self, source: Source, key: Key, key_path: Path, options: TwinsOptions) -> Key:
+        _whole(key, key_path, "be extended")
+        _refuse_twins(source, key, key_path)
+        plan = key.plan
+        fits = key.queries.shape[3] == source.shape[2] and (min(source.shape[:2]) < 64) != pairs_of(key).are_photographs
+        require(
+            fits, f"{source.name}: its images are of another size or colour than those that {key_path} was made for"
+        )
+        require(
+            options.psnr in (None, plan.psnr), f"{key_path}: was made with --psnr {plan.psnr:g}, which cannot change"
+        )
+        return plan_twins(source, key_path, replace(options, psnr=plan.psnr, guide=plan.guide, level=plan.level), key)
+
+    def copy_for(self, licensee: str, source: Source, key: Key, key_path: Path, options: TwinsOptions) -> Edits:
+        _whole(key, key_path, "have licensees")
+        return copy_edits(source, key, key_path, licensee, options.scheduler)
+
+    def trace(self, found: Path, key: Key, key_path: Path) -> dict[str, Any]:
+        from certdw.schemes.twins.finding import traced
+
+        return traced(found, key, key_path)
+
+    def disclose(self, key: Key, parts: set[int]) -> Key:
+        require(isinstance(key.plan, Twins), "the key was made by version 0.1, and has no parts")
+        there = {number + 1 for number in key.plan.disclosed}
+        require(parts and parts <= there, f"the key has the parts {some(map(str, sorted(there)), N_PARTS)}")
+        earlier = key.earlier and self.disclose(key.earlier, parts)
+        return replace(key, twins=key.plan.showing({number - 1 for number in parts}), earlier=earlier)
+
+    def describe(self, key: Key) -> dict[str, Any]:
+        plan = key.plan
+        told = {
+            "level": plan.level,
+            "psnr": plan.psnr,
+            "guide": plan.guide,
+            "groups": plan.n_groups,
+            "pairs": plan.n_pairs,
+        }
+        return told | ({"parts": [number + 1 for number in plan.disclosed]} if isinstance(plan, Twins) else {})
+
+    def audit(self, key: Key) -> Iterable[Check]:
+        from certdw.schemes.twins.finding import reference_checks
+
+        return reference_checks(key)
+
+    def find_marks(self, key: Key, release: Path, licensee: str | None) -> Check:
+        from certdw.schemes.twins.finding import release_check
+
+        return release_check(key, release, licensee)
+
+    def check(self, key: Key, where: object, asking: Asking) -> None:
+        from certdw.schemes.twins.finding import reference_problem
+
+        super().check(key, where, asking)
+        require(not reference_problem(key), f"{where}: {reference_problem(key)}")
+
+    def best_way(self, key: Key, ways: Sequence["Classifier"]) -> int:
+        from certdw.method.twins.preferences import best_way
+
+        return best_way(pairs_of(key.versions[0]), ways)
 
     def n_queries(self, key: Key, asking: Asking) -> int:
-        from certdw.method.twins import n_twins_queries
+        from certdw.method.twins.preferences import most_queries
 
-        return n_twins_queries(key)
+        return sum(most_queries(pairs_of(version)) for version in key.versions)
 
     def test(self, key: Key, suspect: "Classifier", asking: Asking, n_tried: int) -> "TwinsResult":
-        from certdw.method.twins import twins_test
+        from certdw.method.twins.first_test import first_twins_test
+        from certdw.method.twins.test import twins_test
 
-        return twins_test(key, suspect, n_tried, falling_back=asking.revision > 1)
+        return (first_twins_test if asking.revision == 1 else twins_test)(key, suspect, n_tried)
 
     def explain(self, result: "TwinsResult") -> Explanation:
-        caption = (
-            "Which copies the model favours in each group. For an honest model the two sides are alike but for luck."
+        caption = "The weighted sum of the groups, beside the sums that other tosses of the coins would give."
+        return Explanation(
+            _method(result), _evidence(result), _CERTIFICATE, partial(_figure, result), caption, _details(result)
         )
-        return Explanation(_method(result), _evidence(result), _certificate(result), partial(_figure, result), caption)
