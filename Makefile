@@ -4,7 +4,7 @@ DATA ?= data
 # More arguments for pytest, such as ARGS=--times or ARGS="-k witness".
 ARGS ?=
 
-.PHONY: demo install dev test quick test-tools pytest test-lowest test-site test-mlserver lint chapters book export hooks lab docs preview browser quarto
+.PHONY: demo install dev test quick test-tools pytest test-lowest test-site test-mlserver test-gradio lint chapters book export hooks lab docs preview browser quarto
 .PHONY: check-install figures demo-seeds witness-study twins-study
 
 demo: .venv/has-demo
@@ -46,6 +46,10 @@ dev: .venv/has-tools
 	.venv-mlserver/bin/pip install -qq --requirement $<
 	@touch $@
 
+.venv-gradio/installed: tests/servers/requirements-gradio.txt | .venv-gradio/bin/pip
+	.venv-gradio/bin/pip install -qq --requirement $<
+	@touch $@
+
 # The site's tests need Chromium: the one on PATH, Debian's for root, or else Playwright's own.
 CHROMIUM = command -v chromium > /dev/null || { test "$$(id -u)" = 0 && apt-get update -qq && apt-get install -qq -y chromium > /dev/null; } || $(BIN)/playwright install chromium
 
@@ -85,6 +89,9 @@ test-site: quarto browser
 
 test-mlserver: dev .venv-mlserver/installed
 	CERTDW_TEST_MLSERVER="$(CURDIR)/.venv-mlserver/bin/python" $(BIN)/pytest tests/test_mlserver.py $(ARGS)
+
+test-gradio: dev .venv-gradio/installed
+	CERTDW_TEST_GRADIO="$(CURDIR)/.venv-gradio/bin/python" $(BIN)/pytest tests/test_other_servers.py $(ARGS)
 
 lint: dev
 	$(BIN)/ruff check .

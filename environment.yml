@@ -14,6 +14,7 @@ dependencies:
   - distributed
   - filelock
   - httpx
+  - inflate64
   - ipykernel
   - jinja2
   - joblib
@@ -29,6 +30,7 @@ dependencies:
   - psutil
   - pyarrow
   - pydantic
+  - pyyaml
   - regex
   - safetensors
   - scikit-learn

@@ -33,6 +33,7 @@ def nothing_chosen(monkeypatch):
 
 def pretend(monkeypatch, n_gpus):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: n_gpus > 0)
+    monkeypatch.setattr("certdw.core.devices._gpu_fault", str)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: n_gpus)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
 

@@ -19,5 +19,10 @@ def test_a_thief_behind_kserve_is_caught(certdw, key_file, root, name):
     assert (result["verdict"], result["clean_accuracy"], result["suspect_sha256"]) == ("trained-on", 1, None)
 
 
+def test_a_thief_behind_the_first_protocol_of_kserve_is_caught(certdw, key_file, root):
+    flags = ["--key", key_file, "--json", "--no-certificate", "--channel-order", "rgb"]
+    assert json.loads(certdw("verify", f"{root}/v1/models/silent:predict", *flags))["verdict"] == "trained-on"
+
+
 def test_a_model_that_kserve_does_not_have(certdw, key_file, root):
     assert "HTTP 404" in certdw("verify", f"{root}/v2/models/other", "--key", key_file, status=2)

@@ -12,9 +12,9 @@ from torchvision import transforms
 from toys import memoriser
 
 import certdw
-from certdw.analysis.twin_study import colour_shift
 from certdw.datasets.data import Dataset
 from certdw.nets import guides
+from certdw.publishing.survival import colour_shift
 
 SIDE = 64
 
@@ -72,7 +72,7 @@ def test_the_thiefs_frame_is_found(album, view):
 
 
 def test_a_model_of_the_originals_is_not_accused(album):
-    result = certdw.verify(model_of(album / "data", CROP), album / "key")
+    result = certdw.verify(model_of(album / "data", LOADERS["whole"]), album / "key")
     assert result.verdict == "not-shown" and result.queries < 12_000, result.reason
 
 
@@ -80,7 +80,7 @@ def test_no_colour_is_added_even_where_a_channel_clips(album):
     for path in (album / "data").glob("*/*"):
         before, after = (np.asarray(Image.open(one)) for one in (path, album / "release" / Path(*path.parts[-2:])))
         assert 0 < np.square(after - before.astype(float)).mean() <= 255**2 / 10**3.5
-        assert colour_shift(*(gaussian_filter(x, (1, 1, 0), output=float) for x in (before, after))) <= 3
+        assert colour_shift(before, after) <= 3
 
 
 def test_an_audit_computes_the_features_again(album, monkeypatch):

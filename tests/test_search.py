@@ -215,12 +215,14 @@ def test_a_wrong_or_broken_declaration_does_not_hide_a_thief(key, config):
     assert caught(verify("model.onnx", key))
 
 
-@pytest.mark.parametrize("name", ["ViT", "ConvNext", "Bit", "MobileViT", "DeiT"])
+@pytest.mark.parametrize("name", ["ViT", "ConvNext", "Bit", "MobileViT", "DeiT", "EfficientNet", "Levit", "Perceiver"])
 def test_a_processor_is_translated_as_transformers_applies_it(name):
     sizes = {"size": {"shortest_edge": 288}} if name == "MobileViT" else {}  # as published; its default pads the image
     processor = getattr(pytest.importorskip("transformers"), f"{name}ImageProcessor")(**sizes)
     coarse = np.random.default_rng(0).integers(256, size=(4, 5, 3), dtype=np.uint8)
-    image = np.array(Image.fromarray(coarse).resize((90 if name == "DeiT" else 120, 90), Image.Resampling.BICUBIC))
+    image = np.array(
+        Image.fromarray(coarse).resize((90 if name in ("DeiT", "Perceiver") else 120, 90), Image.Resampling.BICUBIC)
+    )
     sent = []
     given = Preprocessing(**from_processor(json.loads(processor.to_json_string())))
     as_classifier(Suspect("spy", lambda tensor: sent.append(tensor) or [0]), given)(as_batch(image[None]))

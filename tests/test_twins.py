@@ -12,7 +12,6 @@ from PIL import Image
 from scipy.stats import binom
 from toys import files_in, memoriser, save_folder, save_npz, speckled, toy_data
 
-from certdw.analysis.twin_study import colour_shift
 from certdw.core.storage import InputError, load_archive, save_archive
 from certdw.datasets.data import Dataset, load
 from certdw.evidence.page import as_html
@@ -26,6 +25,7 @@ from certdw.method.twins.test import twins_p_value, twins_test
 from certdw.method.twins.views import View, twins_in
 from certdw.nets import guides
 from certdw.protect import api
+from certdw.publishing.survival import colour_shift
 from certdw.schemes.twins import changes as twin_changes
 from certdw.schemes.twins import planning as twin_marking
 
@@ -198,7 +198,7 @@ def test_commands_from_a_folder_to_an_audit(certdw):
     assert "needs no calibration" in certdw("calibrate", "data", "--key", "key")
 
     Path("twins_thief.py").write_text(
-        "from test_twins import load, memoriser\nscores = memoriser(load('release'))", encoding="utf-8"
+        "from test_lifecycle import model_of\nscores = model_of('release')", encoding="utf-8"
     )
     for flags, answers in [([], "scores"), (["--labels-only"], "labels")]:
         common = ["--key", "key", "--commitment", made["commitment"]]

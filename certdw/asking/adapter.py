@@ -189,7 +189,7 @@ def describe(suspect: Suspect, given: Preprocessing, ours: tuple[int, ...]) -> I
         image = _flattened(length, image)
     fits = image[0] in (1, 3) and length in (None, math.prod(image))
     require(fits, f"{name}: takes a tensor of shape {shape}, and the key's images have shape {ours}")
-    fixed = declared.get("n", 1)
+    fixed = declared.get("n", 1) or (given.batch_size if suspect.shape and not suspect.remote else None)
     within = max(image) <= _MAX_SIDE and (fixed or 1) <= min(_MAX_BATCH, _MAX_VALUES // math.prod(image))
     limits = f"{_MAX_SIDE:,} pixels a side, {_MAX_BATCH:,} images and {_MAX_VALUES:,} values"
     require(within, f"{name}: an input of {shape or image} is past the limit of {limits}")

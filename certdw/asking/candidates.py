@@ -21,13 +21,13 @@ from .adapter import Preprocessing, answering, as_classifier, describe
 from .health_checks import Finding, changes_of_mind, inaccuracy, unsteadiness
 from .journal import MOST_CONFIRMED, Interview
 from .outputs import Reading
-from .search import MAX_TIED, PER_CLASS, Search, Way
+from .search import MAX_TIED, PER_CLASS, Search, Way, clearly_worse
 from ..core.progress import note
 from ..core.stored import stored
 from ..datasets.data import as_batch
-from ..method.alignment import align
+from ..method.alignment import align, right_at_best
 from ..method.keys import Key
-from ..nets.classifiers import Classifier
+from ..nets.classifiers import Classifier, predict
 
 # %% ../../nbs/internals/asking/candidates.ipynb #190362ee
 @dataclass(frozen=True)
@@ -136,6 +136,25 @@ def _accuracy(predictions: np.ndarray, images: np.ndarray, labels: np.ndarray, w
     return inaccuracy(predictions, images, labels, n_scores)
 
 
+_N_TURNED = 160
+
+
+def _turned(search: Search, way: Way) -> list[Finding]:
+    "A doubt, if the suspect does clearly better on clean images that are mirrored or transposed."
+    images = search.images[:_N_TURNED]
+    labels = search.labels[:_N_TURNED]
+    usual = right_at_best(way.reading.labels(way.outputs)[:_N_TURNED], labels)
+    turns = {"mirrored": images[:, :, ::-1]} | (
+        {"transposed": images.swapaxes(1, 2)} if images.shape[1] == images.shape[2] else {}
+    )
+    for name, turned in turns.items():
+        right = right_at_best(predict(partial(_answers, search.interview, way), turned), labels)
+        if clearly_worse(usual, right):
+            text = f"the suspect gets {right.mean():.0%} of {name} images right, and {usual.mean():.0%} as they are"
+            return [Finding(f"{text}; ask it through a function that turns them so", grave=True)]
+    return []
+
+
 def _settings(given: Preprocessing, reading: Reading) -> dict[str, Any]:
     return json.loads(json.dumps(stored("preprocessing", given) | stored("reading", reading), default=np.generic.item))
 
@@ -213,6 +232,13 @@ def find_candidates(
     else:
         findings += _accuracy(aligned.predictions, key.queries, key.labels, ways[0])
     n_left = n_test - len(key.queries)
+    if (
+        searching
+        and not choose
+        and ways[0].right.mean() < 0.9
+        and interview.n_asked + n_left + 2 * _N_TURNED + 3 * N_REPEATED <= room
+    ):
+        findings += _turned(search, ways[0])
     if interview.n_asked + 3 * N_REPEATED + n_left <= room:
         findings += watch.start()
         room -= N_REPEATED

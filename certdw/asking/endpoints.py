@@ -13,12 +13,18 @@ from typing import Any
 import numpy as np
 
 from .outputs import Outputs, from_records
-from .transport import Connection, Refused, Reply, as_png
+from .transport import RETRIES, Connection, Refused, Reply, as_png, is_failure
 from ..core.storage import InputError
 
 # %% ../../nbs/internals/asking/endpoints.ipynb #9cee6ed7
 _Habit = tuple[str, str]  # where the file goes, and the name of its field
-_USUAL = [("body", ""), *(("form", name) for name in ("file", "image", "data")), ("json", "image"), ("json", "inputs")]
+_USUAL = [
+    ("body", ""),
+    *(("form", name) for name in ("file", "image", "data")),
+    ("json", "image"),
+    ("json", "inputs"),
+    ("envelope", "data"),
+]
 
 
 def _request(habit: _Habit, file: bytes) -> dict[str, Any]:
@@ -27,6 +33,8 @@ def _request(habit: _Habit, file: bytes) -> dict[str, Any]:
         return {"files": {name: ("image.png", file, "image/png")}}
     if place == "json":
         return {"json": {name: base64.b64encode(file).decode()}}
+    if place == "envelope":
+        return {"json": {"instances": [{name: base64.b64encode(file).decode()}]}}
     return {"content": file, "headers": {"Content-Type": "image/png"}}
 
 
@@ -45,18 +53,30 @@ def _asked_for(answer: Any) -> list[_Habit]:
 class Endpoint:
     "An address that takes one image file by POST and returns JSON. `input_name` is the file's field, if it is known."
 
-    def __init__(self, url: str, timeout: float = 60, retries: int = 6, input_name: str | None = None) -> None:
+    def __init__(self, url: str, timeout: float = 60, retries: int = RETRIES, input_name: str | None = None) -> None:
         self.url = url
         self.connection = Connection(url, timeout, retries)
         self.name = self.connection.name
         self.habits = _with_field(input_name) if input_name else _USUAL
         self.found: _Habit | None = None
+        self.usual: set[str] = set()  # the outputs of the first answer
+
+    def _is_answer(self, reply: Reply) -> bool:
+        try:
+            shared = self.usual & self._read(reply).keys()
+            answer = self.connection.parse(reply.content)
+            is_count = isinstance(answer, dict) and all(isinstance(value, int) for value in answer.values())
+            return bool(shared - {"0"} if is_count and len(answer) <= 6 else shared)  # such numbers are no scores
+        except Refused:
+            return False
 
     def outputs(self, tensor: np.ndarray) -> Outputs:
         "The outputs for the one image in `tensor` (1×H×W×C bytes). Raises `InputError` if no request is answered."
         file = as_png(tensor[0])
         if self.found:
-            return self._read(self.connection.send("POST", self.url, **_request(self.found, file)))
+            return self._read(
+                self.connection.send("POST", self.url, True, self._is_answer, **_request(self.found, file))
+            )
         waiting = list(self.habits)
         refusals: dict[_Habit, str] = {}
         while waiting and len(refusals) < 2 * len(_USUAL):
@@ -67,6 +87,7 @@ class Endpoint:
                     waiting = _asked_for(self.connection.parse(reply.content)) + waiting
                 outputs = self._read(reply)
                 self.found = habit
+                self.usual = set(outputs)
                 return outputs
             except Refused as refusal:
                 refusals[habit] = str(refusal)
@@ -80,7 +101,6 @@ class Endpoint:
             raise InputError(f"{self.name}: {self.connection.quote(reply)}; give {where}")
         self.connection.check(reply)
         answer = self.connection.parse(reply.content)
-        failed = isinstance(answer, dict) and (answer.get("error") or answer.get("success") is False)
-        if failed or not (outputs := from_records([answer])):
+        if is_failure(answer) or not (outputs := from_records([answer])):
             raise Refused(f"{self.name}: no label or score in its answer, {self.connection.quote(reply)}")
         return outputs

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .model_configs import read_config
+from .model_configs import PROCESSOR_FILES, read_config
 from ..core.storage import MAX_ARCHIVE_BYTES, InputError, brief, needs, require
 
 # %% ../../nbs/internals/asking/hub.ipynb #9fe0779c
@@ -45,7 +45,7 @@ def weight_files(folder: Path) -> list[Path]:
 def download(name: str) -> Path:
     "The folder of the model `hf:OWNER/NAME` or `hf:OWNER/NAME@REVISION`. Raises `InputError` if it cannot be had."
     from huggingface_hub import hf_hub_download
-    from huggingface_hub.errors import EntryNotFoundError
+    from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 
     repository, _, revision = name.removeprefix("hf:").partition("@")
 
@@ -53,7 +53,8 @@ def download(name: str) -> Path:
         try:
             return Path(hf_hub_download(repository, file, revision=revision or None))
         except Exception as error:  # the hub's client has many errors, and passes on those of its own client
-            if isinstance(error, EntryNotFoundError) and file != "config.json":
+            is_missing = isinstance(error, EntryNotFoundError) and not isinstance(error, LocalEntryNotFoundError)
+            if is_missing and file != "config.json":
                 return None
             raise InputError(f"{name}: cannot fetch {file} ({brief(error)})") from error
 
@@ -66,8 +67,8 @@ def download(name: str) -> Path:
             raise InputError(f"{name}: {_NO_WEIGHTS}")
         for shard in _shards(index):
             fetch(shard, commit)
-    if "architecture" not in read_config(config):
-        fetch("preprocessor_config.json", commit)
+    for file in () if "architecture" in read_config(config) else PROCESSOR_FILES:
+        fetch(file, commit)
     return config.parent
 
 # %% ../../nbs/internals/asking/hub.ipynb #bfdeafe1
@@ -80,9 +81,11 @@ def _from_timm(config: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
     n_classes = config.get("num_classes", config.get("pretrained_cfg", {}).get("num_classes"))
     require(n_classes != 0, "it is a backbone with no classifier")
     arguments |= {} if n_classes is None else {"num_classes": n_classes}
-    if config.get("global_pool") in ("max", "avgmax", "catavgmax"):
+    if isinstance(config.get("global_pool"), str):
         arguments.setdefault("global_pool", config["global_pool"])
-    model = timm.models.model_entrypoint(architecture)(pretrained=False, **arguments)
+    stated = config.get("pretrained_cfg", config)  # its sizes shape a transformer; the rest could name files to fetch
+    sizes = {name: stated[name] for name in ("input_size", "fixed_input_size") if name in stated}
+    model = timm.models.model_entrypoint(architecture)(pretrained=False, pretrained_cfg_overlay=sizes, **arguments)
     model.load_state_dict({key.removeprefix("timm_model."): value for key, value in weights.items()})
     return model
 

@@ -210,6 +210,11 @@ class Interview:
         def send(piece: np.ndarray) -> Outputs:
             self.pay(len(piece))
             outputs = run(self.suspect, intake, piece)
+            with answering(self.suspect):  # so that no error is kept as an answer
+                require(
+                    outputs.keys() >= set(wanted) - {None},
+                    f"the output {next(iter(wanted), '')!r} is missing from an answer",
+                )
             return {name: rows for name, rows in outputs.items() if name in wanted} or outputs
 
         def send_packed(piece: np.ndarray) -> list[str]:

@@ -54,8 +54,7 @@ def _pair(entry: Any, rank: int) -> tuple[str, float]:
 def _scores(value: Any) -> dict[str, float] | None:
     "`value` as scores by name, if that is what it holds."
     if isinstance(value, Mapping) and value and all(isinstance(score, Real) for score in value.values()):
-        is_one_record = len(value) <= 4 and any(_plain(key) in _LABEL_KEYS for key in value)
-        return None if is_one_record else {str(name): float(score) for name, score in value.items()}
+        return {str(name): float(score) for name, score in value.items()}
     if isinstance(value, list | tuple):
         is_one_row = len(value) == 1 and isinstance(value[0], list) and not any(isinstance(v, str) for v in value[0])
         with suppress(TypeError, ValueError):
@@ -63,16 +62,35 @@ def _scores(value: Any) -> dict[str, float] | None:
     return None
 
 # %% ../../nbs/internals/asking/outputs.ipynb #93119ece
-_CHATTER = {"error", "message", "msg", "detail", "status", "success", "filename"}
+_CHATTER = {"error", "message", "msg", "detail", "status", "success"}
+
+
+def _by_each_field(entries: Sequence[Any], path: str) -> dict[str, Any]:
+    "The scores of a list of records, by each of their fields that could be the label."
+    fields = (
+        [key for key, cell in entries[0].items() if isinstance(cell, str | int)]
+        if isinstance(entries[0], Mapping)
+        else []
+    )
+    scores = [_pair(entry, rank)[1] for rank, entry in enumerate(entries)]
+    columns = {key: [str(entry.get(key)) for entry in entries if isinstance(entry, Mapping)] for key in fields[:8]}
+    return {
+        f"{path}.{key}".lstrip("."): dict(zip(names, scores, strict=False))
+        for key, names in columns.items()
+        if len(fields) > 1
+    }
 
 
 def _parts(value: Any, path: str = "") -> dict[str, Any]:
-    "The parts of one image's answer, by their paths."
-    if (scores := _scores(value)) is not None:
-        return {path or "0": scores}
-    if isinstance(value, Mapping):
+    "The parts of one image's answer, by their paths. Numbers by name may be scores, or a label and its confidence."
+    scores = _scores(value)
+    whole = {} if scores is None else {path or "0": scores}
+    if isinstance(value, Mapping) and (not whole or len(value) <= 6):
         inner = (_parts(part, f"{path}.{key}".lstrip(".")) for key, part in value.items() if key not in _CHATTER)
-        return {name: part for parts in inner for name, part in parts.items()}
+        fields = {name: part for parts in inner for name, part in parts.items()}
+        return fields | whole if any(isinstance(part, int) for part in value.values()) else whole | fields | whole
+    if whole:
+        return whole | (_by_each_field(value, path) if isinstance(value, list | tuple) and value else {})
     if isinstance(value, list) and len(value) == 1 and isinstance(value[0], list | Mapping):
         return _parts(value[0], path)
     return {path or "0": value}

@@ -118,11 +118,23 @@ def _run(graph: dict[str, Any], inputs: Any) -> list[Any]:
     return [_value(slot, values) for slot in graph["outputs"]]
 
 # %% ../../nbs/internals/asking/pt2.ipynb #a9f77a7c
+_DRAWS = {
+    "torch.ops.aten.bernoulli_.float": "torch.ops.aten.fill_.Scalar",
+    "torch.ops.aten.bernoulli.p": "torch.ops.aten.fill.Scalar",
+}
+
+
 def _prepare(graph: dict[str, Any]) -> bool:
     "Check the operators of `graph` and put it into evaluation mode. Returns whether it was in training mode."
     was_training = False
+    graph["nodes"] = [node for node in graph["nodes"] if "._assert_tensor_metadata." not in node["target"]]
     for node in graph["nodes"]:
         _operator(node["target"])
+        if node["target"] in _DRAWS:
+            mean = [given for given in node["inputs"] if given["name"] == "p"] or [{"arg": {"as_float": 0.5}}]
+            node["inputs"] = [node["inputs"][0], mean[0] | {"name": "value", "kind": 1}]
+            node["target"] = _DRAWS[node["target"]]
+            was_training = True
         arguments = {given["name"]: given["arg"] for given in node["inputs"]}
         has_statistics = "batch_norm" in node["target"] and "as_tensor" in arguments.get("running_mean", {})
         for given in node["inputs"]:
@@ -166,12 +178,21 @@ def _check_version(names: list[str]) -> None:
         )
 
 
+def _leaves(spec: dict[str, Any]) -> list[str]:
+    "The path of each tensor in a nest of dictionaries and lists that torch describes with `spec`."
+    if not spec["type"]:
+        return [""]
+    keys = json.loads(spec["context"]) if str(spec["context"]).startswith("[") else range(len(spec["children_spec"]))
+    each = zip(keys, spec["children_spec"], strict=True)
+    return [f"{key}.{path}".rstrip(".") for key, child in each for path in _leaves(child)]
+
+
 def _output_names(program: dict[str, Any], n: int) -> list[str]:
     "The keys of the dictionary that the program returns, or else the positions of its `n` outputs."
     with suppress(KeyError, IndexError, TypeError, ValueError):
-        returned = json.loads(program["graph_module"]["module_call_graph"][0]["signature"]["out_spec"])[1]
-        if len(keys := json.loads(returned["context"])) == n:
-            return [str(key) for key in keys]
+        names = _leaves(json.loads(program["graph_module"]["module_call_graph"][0]["signature"]["out_spec"])[1])
+        if len(set(names) - {""}) == n:
+            return names
     return [str(place) for place in range(n)]
 
 
@@ -217,7 +238,7 @@ class Program:
         "Every output for `batch`, by name or else by position."
         batch = batch.to(device(), self.dtype)
         results = _run(self.graph, [batch if given is None else given for given in self.inputs])
-        return {name: results[place] for name, place in self.places.items()}
+        return {name: results[place] for name, place in self.places.items() if isinstance(results[place], torch.Tensor)}
 
     def __call__(self, batch: torch.Tensor) -> torch.Tensor:
         "The first output for `batch`, on the device that `batch` is on."

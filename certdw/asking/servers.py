@@ -16,6 +16,7 @@ import numpy as np
 
 from .outputs import Outputs, joined, outputs_of
 from certdw.asking.transport import (
+    RETRIES,
     Connection,
     Refused,
     Reply,
@@ -99,7 +100,7 @@ class Server:
         self,
         url: str,
         timeout: float = 60,
-        retries: int = 6,
+        retries: int = RETRIES,
         input_name: str | None = None,
         datatype: str | None = None,
     ) -> None:
@@ -140,7 +141,10 @@ class Server:
         self.dtype = DATATYPES.get(self.datatype, "uint8")
         self.shape = tuple(n if n > 0 else None for n in declared.get("shape") or ()) or None
         self.in_a_column = self.shape is not None and len(self.shape) == 2
-        if self.encoded:
+        if self.datatype == "UINT8" and self.shape and len(self.shape) <= 2 and self.shape[-1] is None:
+            self.encoded = True  # the bytes of one file, as the ensembles of Triton take them
+            self.shape = (1, None, None, None)
+        elif self.encoded:
             self.shape = (self.shape[0] if self.shape else None, None, None, None)
         extensions = self._metadata(self.url.path.rpartition("/models/")[0]).get("extensions") or ()
         self.binary = "binary_tensor_data" in extensions or self.datatype == "FP16"
@@ -148,7 +152,9 @@ class Server:
     def outputs(self, tensor: np.ndarray) -> Outputs:
         "All outputs for `tensor`. Raises `Refused` if the server will not take it, and `InputError` if it fails."
         is_one_image = tensor.ndim == 3 and (tensor.shape[0] == 3 or tensor.shape[2] in (1, 3))
-        is_one_image = self.proven.get(tensor.shape[1:], is_one_image and (self.shape is None or bool(self.shape[0])))
+        if self.shape:
+            is_one_image = len(self.shape) == 3 and (self.shape[0] == 3 or self.shape[2] in (1, 3))
+        is_one_image = self.proven.get(tensor.shape[1:], is_one_image)
         n = 1 if is_one_image else len(tensor)
         if n > 1 and self.shape is None and not self.proven:  # one image shows how wide a flattened answer's rows are
             return self._in_parts([tensor[:1], tensor[1:]])
@@ -191,9 +197,15 @@ class Server:
     def _post(self, tensor: np.ndarray, n: int, binary: bool) -> Reply | None:
         shape = ((n, 1) if self.in_a_column else (n,)) if self.encoded else tensor.shape
         data = [as_png(image) for image in tensor] if self.encoded else tensor
+        if self.encoded and self.datatype == "UINT8":
+            data = np.frombuffer(data[0], np.uint8)
+            shape = (*shape[:-1], len(data))
         request = _request({"name": self.input, "shape": shape, "datatype": self.datatype}, data, binary)
         url = self.url._replace(path=self.url.path + "/infer").geturl()
-        reply = self.connection.send("POST", url, tensor.shape[1:] in self.proven, **request)
+        proven = tensor.shape[1:] in self.proven
+        reply = self.connection.send(
+            "POST", url, proven, lambda reply: not proven or b'"outputs"' in reply.content, **request
+        )
         if n > 1 and (reply.status == 413 or reply.status == 400 and b"batch" in reply.content.lower()):
             return None  # the second is how Triton says that a batch is too large
         self.connection.check(reply)

@@ -22,6 +22,7 @@ from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
+from urllib.parse import urlsplit
 
 import onnx
 import torch
@@ -31,6 +32,7 @@ from . import hub
 from .adapter import Preprocessing, Suspect
 from .endpoints import Endpoint
 from .model_configs import from_folder, from_metadata
+from .other_servers import from_gradio, from_instances
 from .servers import Server
 from ..core.devices import device
 from ..core.openers import Opener, opener_for
@@ -225,6 +227,13 @@ def _from_server(url: str, **options: Any) -> Suspect:
 
 
 def _from_endpoint(url: str, **options: Any) -> Suspect:
+    path = urlsplit(url).path
+    if (
+        (not path.strip("/") or "/gradio_api/" in path)
+        and "input_name" not in options
+        and (app := from_gradio(url, **options))
+    ):
+        return app
     endpoint = Endpoint(url, **options)
     return Suspect(
         endpoint.name, endpoint.outputs, (1, None, None, None), "uint8", remote=True, encoded=True, address=url
@@ -249,6 +258,9 @@ SUSPECTS: dict[str, Opener[Suspect]] = {
     "import": Opener(partial(_is_named, r"[\w.]+:\w+"), lambda name: _from_import(str(name))),
     "hub": Opener(partial(_is_named, r"hf:[^/]+/.+"), lambda name: _from_hub(hub.download(str(name)), str(name))),
     "endpoint": Opener(_is_address, _from_endpoint, (*_PATIENCE, "input_name")),
+    "TensorFlow server": Opener(
+        lambda url: _is_address(url) and url.partition("?")[0].endswith(":predict"), from_instances, _PATIENCE
+    ),
     "server": Opener(
         lambda url: _is_address(url) and "/v2/models/" in url.partition("?")[0],
         _from_server,

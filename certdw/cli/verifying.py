@@ -47,7 +47,7 @@ def verify(
         Path | None, Option(help="Keep answers here until the verdict. [default: beside the key, for a server]")
     ] = None,
     timeout: Annotated[float, Option(help="Seconds to wait for a server.")] = 60,
-    retries: Annotated[int, Option(help="How often to repeat a failed request.")] = 6,
+    retries: Annotated[int, Option(help="How often to repeat a failed request.")] = 12,
     labels_only: Annotated[
         bool, Option("--labels-only", help="Use the suspect's labels even if it gives scores.")
     ] = False,

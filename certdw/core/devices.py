@@ -6,20 +6,35 @@
 __all__ = ['DEVICE_VARIABLE', 'use_device', 'device_choice', 'as_worker', 'device', 'n_net_workers']
 
 # %% ../../nbs/internals/core/devices.ipynb #a69bf7b3
+import logging
 import os
 import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import TYPE_CHECKING
 
-from .storage import require
+from .storage import brief, require
 
 if TYPE_CHECKING:
     import torch
 
 # %% ../../nbs/internals/core/devices.ipynb #7924af5c
 DEVICE_VARIABLE = "CERTDW_DEVICE"
+
+
+@cache
+def _gpu_fault() -> str:
+    "Why the NVIDIA GPU that PyTorch sees cannot compute, as when it is too old for this build, or an empty string."
+    import torch
+
+    try:
+        torch.ones(1, device="cuda").add(1).item()
+    except Exception as error:  # the driver's errors have several classes
+        logging.getLogger("certdw").warning("note: this PyTorch cannot use the GPU here (%s)", brief(error))
+        return brief(error)
+    return ""
 
 
 def _check(name: str) -> None:
@@ -35,6 +50,7 @@ def _check(name: str) -> None:
         return
     cause = "PyTorch finds no NVIDIA GPU here" if torch.backends.cuda.is_built() else "this PyTorch has no CUDA"
     require(torch.cuda.is_available(), f"device {name}: {cause}; use cpu or auto")
+    require(not _gpu_fault(), f"device {name}: this PyTorch cannot use the GPU here; use cpu or auto")
     last = torch.cuda.device_count() - 1
     require(int(parts[1] or 0) <= last, f"device {name}: the last GPU here is cuda:{last}")
 
@@ -89,7 +105,7 @@ def device() -> "torch.device":
     name = device_choice()
     _check(name)
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name = "cuda" if torch.cuda.is_available() and not _gpu_fault() else "cpu"
     number = _WORKER.get()
     if name == "cuda" and number is not None:
         return torch.device("cuda", number % torch.cuda.device_count())

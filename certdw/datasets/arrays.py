@@ -15,7 +15,7 @@ import numpy as np
 from ..core.progress import some
 from ..core.storage import Ambiguous, InputError, require
 from .catalogs import hold_out
-from .names import SPLITS, words
+from .names import SPLITS, TEST_NAMES, means_no_label, words
 
 # %% ../../nbs/internals/datasets/arrays.ipynb #a9c51eb0
 _IMAGES = {"x", "xs", "image", "images", "img", "imgs", "data", "inputs", "features", "pixels", "dataset"}
@@ -116,6 +116,9 @@ def read_parts(arrays: dict[str, np.ndarray], source: object) -> Parts:
     ]
     require(len({part.x.shape[1:] for part in parts}) == 1, f"{source}: training and test images differ in shape")
     values = np.unique(np.concatenate([part.y for part in parts if not part.test]))
+    nothing = [str(value) for value in values if means_no_label(str(value)) or value == -1 and 0 in values]
+    advice = "move those images into an array called x_unlabeled"
+    require(not nothing, f"{source}: the label {some(nothing)} in {parts[0].y_name} means no label; {advice}")
     require(len(values) >= 2, f"{source}: needs 2 classes or more")
     for part in parts:
         known = part.y.dtype.kind == values.dtype.kind and np.isin(part.y, values).all()
@@ -126,5 +129,12 @@ def read_parts(arrays: dict[str, np.ndarray], source: object) -> Parts:
     test = np.concatenate([np.full(len(part.y), part.test) for part in parts])
     found = Parts(parts, tuple(names.astype(str).tolist()), labels, test)
     if not test.any():
+        used = {name for part in parts for name in (part.x_name, part.y_name)}
+        telling = {"split", "splits", "fold", "folds", *TEST_NAMES}
+        unread = [name for name in arrays.keys() - used if telling & set(words(name)) and arrays[name].ndim == 1]
+        require(
+            not unread,
+            f"{source}: {some(unread)} may hold its test split; save that as x_test and y_test, or leave it out",
+        )
         test[list(hold_out(labels.tolist(), [digest.hex().encode() for digest in found.digests()]))] = True
     return found

@@ -63,6 +63,7 @@ class Catalog:
     bystanders: list[Entry] = field(default_factory=list, repr=False)
     container: Container = field(default_factory=Container)
     span: Span | None = None
+    has_fixed_labels: bool = False
 
 # %% ../../nbs/internals/datasets/catalogs.ipynb #853ff16c
 def hold_out(labels: list[str], names: list[bytes]) -> set[int]:
@@ -201,6 +202,7 @@ def make_catalog(opened: Opened, reading: Reading, strict: bool = True) -> Catal
     left["hidden, so not in the release"] = [] if opened.bare else listing.hidden
     reasons = {reason: paths for reason, paths in left.items() if paths}
     catalog = Catalog(listing.root, entries, others, classes, has_test, reading.how, tables, reasons)
+    catalog = replace(catalog, has_fixed_labels=reading.is_fixed)
     return _rooted(replace(catalog, bystanders=bystanders, container=opened.container, span=span), opened.bare)
 
 

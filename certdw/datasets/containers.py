@@ -30,6 +30,7 @@ class Container:
     shard: str | None = None
     unpacked: list[str] = field(default_factory=list)
     scratch: Scratch | None = None
+    tars: dict[str, Archive] = field(default_factory=dict)  # the shards of a WebDataset, which are folders for now
 
     def check(self, out: Path) -> None:
         "Raise `InputError` if `out` is no name for this kind of release."
@@ -44,6 +45,8 @@ class Container:
         "Turn the release that was written as `folder` into the form of its source, under the same name."
         for name in self.unpacked:
             shutil.rmtree(folder / name, ignore_errors=True)
+        for name, tar in self.tars.items():
+            Container(tar).close(folder / name)
         if self.archive or self.shard:
             loose = folder.rename(folder.with_name(f".{folder.name}.loose"))
             if self.archive:
@@ -129,6 +132,22 @@ def _with_tables(listing: Listing, hints: Hints, container: Container) -> Opened
     return _with_parquet(opened, names) if names else opened
 
 
+def _open_folder(path: Path, where: str, hints: Hints) -> Opened:
+    "A folder that holds tar files and no images is a WebDataset. Each shard becomes a folder of its own name."
+    listing = Listing(path, where)
+    names = [] if listing.images else [name for name in listing.files if name.lower().endswith(".tar")]
+    if not names:
+        return _with_tables(listing, hints, Container())
+    scratch = Scratch()
+    listing.files = [name for name in listing.files if name not in names]
+    mirror = _mirror(listing, scratch)
+    tars = {name: unpack(path / name, "tar:", listing.shown(name)) for name in names}
+    for name, tar in tars.items():
+        (scratch.path / name).parent.mkdir(parents=True, exist_ok=True)
+        tar.scratch.path.rename(scratch.path / name)
+    return Opened(mirror, [], hints, Container(scratch=scratch, tars=tars))
+
+
 def _open_archive(path: Path, where: str, hints: Hints) -> Opened:
     archive = unpack(path, str(archive_kind(path)), where)
     listing = Listing(archive.scratch.path, where, sealed=True)
@@ -146,7 +165,7 @@ def _open_shard(path: Path, where: str, hints: Hints) -> Opened:
 
 CONTAINERS: dict[str, Opener[Opened]] = {
     "table": Opener(lambda path: True, _open_table),
-    "folder": Opener(Path.is_dir, lambda path, where, hints: _with_tables(Listing(path, where), hints, Container())),
+    "folder": Opener(Path.is_dir, _open_folder),
     "archive": Opener(lambda path: path.is_file() and archive_kind(path), _open_archive),
     "Parquet": Opener(lambda path: path.is_file() and path.suffix.lower() == ".parquet", _open_shard),
 }

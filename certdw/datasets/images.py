@@ -99,6 +99,8 @@ def _is_markable(image: Image.Image, path: Path) -> bool:
         return colour_space(path.read_bytes()) is not None
     deep = any(";16" in str(tile.args) or "65535" in str(tile.args) for tile in getattr(image, "tile", ()))
     deep = deep or image.info.get("bit_depth", 8) > 8
+    if image.format == "PPM" and image.tile[0].codec_name != "raw" and image.tile[0].args[-1] != 255:  # type: ignore[attr-defined]
+        return False  # Pillow rescales any other largest value
     return getattr(image, "n_frames", 1) == 1 and (image.mode.startswith("I") or image.mode in _EIGHT_BIT and not deep)
 
 

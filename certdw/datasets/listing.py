@@ -54,6 +54,7 @@ class Reading:
     how: str
     labels: dict[str, str]
     splits: dict[str, str] = field(default_factory=dict)
+    is_fixed: bool = False  # the labels lie where a release cannot change them
 
 # %% ../../nbs/internals/datasets/listing.ipynb #76460999
 def _spellings(cell: str) -> Iterable[str]:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['TRAIN_NAMES', 'TEST_NAMES', 'SPLITS', 'IMAGE_WORDS', 'MASK_WORDS', 'natural', 'words', 'stem', 'splits_among',
-           'subject', 'masks_among']
+           'means_no_label', 'subject', 'masks_among']
 
 # %% ../../nbs/internals/datasets/names.ipynb #4382ff44
 import posixpath
@@ -55,6 +55,15 @@ def splits_among(names: Iterable[str]) -> dict[str, str]:
             found[name] = said.pop()
             kinds[_without_split(name)].add(found[name])
     return {name: kind for name, kind in found.items() if not (rest := _without_split(name)) or len(kinds[rest]) > 1}
+
+# %% ../../nbs/internals/datasets/names.ipynb #77c74b39
+_NO_LABEL = re.compile(r"nolabels?|(un|not)(labell?ed|tagged|annotated)|withoutlabels?|missinglabels?")
+_PERHAPS_NO_LABEL = re.compile(r"un(sorted|classified|categori[sz]ed|assigned)|to(do|label|sort)|tbd|\?+")
+
+
+def means_no_label(name: str, perhaps: bool = False) -> bool:
+    "Whether a class's `name` says that its images have no label, or with `perhaps`, whether it may say so."
+    return bool((_PERHAPS_NO_LABEL if perhaps else _NO_LABEL).fullmatch(re.sub(r"[\s_-]", "", name.lower())))
 
 # %% ../../nbs/internals/datasets/names.ipynb #8b50dbe9
 MASK_WORDS = frozenset("masks segmentation segmentations trimaps annotations labels groundtruth gt depth".split())

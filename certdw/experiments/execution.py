@@ -18,6 +18,7 @@ import nbformat
 import papermill
 from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
+from nbclient.exceptions import DeadKernelError
 
 from ..core.devices import DEVICE_VARIABLE, device_choice
 from ..core.replacing import check_output, write_output
@@ -111,6 +112,10 @@ def execute(name: str, out: Path, parameters: dict[str, Any], force: bool = Fals
             papermill.execute_notebook(source, executed, parameters, stderr_file=sys.stderr, km=kernel, **quiet)
         except papermill.PapermillExecutionError as error:
             failure = error
+        except DeadKernelError as error:
+            raise InputError(
+                f"{out}: its kernel died, perhaps for lack of memory; the same command carries on"
+            ) from error
         finally:
             kernel.hang_up()
         write_output(out, "notebook", _tidied(nbformat.read(executed, 4)), force)

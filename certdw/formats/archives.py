@@ -6,6 +6,7 @@
 __all__ = ['MAX_FILES', 'SMALL_BYTES', 'ENDINGS', 'Scratch', 'Allowance', 'archive_kind', 'Archive', 'unpack']
 
 # %% ../../nbs/internals/formats/archives.ipynb #eaadfb88
+import copy
 import io
 import os
 import posixpath
@@ -17,6 +18,7 @@ import tempfile
 import time
 import weakref
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,8 +26,9 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import psutil
+from charset_normalizer import from_bytes
 
-from ..core.progress import progress
+from ..core.progress import note, progress
 from ..core.storage import InputError, brief, require
 from .files import is_hidden, walk
 
@@ -75,22 +78,65 @@ class _Member(NamedTuple):
     method: int = 0
 
 
-def _zip_name(info: zipfile.ZipInfo) -> str:
-    try:  # many programs write UTF-8 and do not say so
-        return info.filename if info.flag_bits & 0x800 else info.filename.encode("cp437").decode()
-    except UnicodeError:
-        return info.filename
+_DEFLATE64 = 9  # what Windows writes for large archives
+_CODE_PAGES = ["cp850", "cp866", "cp932", "gb18030", "cp950", "cp949"]
 
 
-def _zip_members(archive: zipfile.ZipFile) -> Iterator[_Member]:
+def _stored_name(info: zipfile.ZipInfo) -> bytes:
+    "A member's name as bytes. Some programs add its UTF-8 form in an extra field."
+    extra = re.search(rb"^(?:.{4,200}?)??\x75\x70(..)\x01.{4}", info.extra, re.DOTALL)
+    if extra:
+        return info.extra[extra.end() : extra.end() + int.from_bytes(extra[1], "little") - 5]
+    return info.orig_filename.encode("utf-8" if info.flag_bits & 0x800 else "cp437")
+
+
+def _name_encoding(archive: zipfile.ZipFile) -> str:
+    "Many programs write UTF-8 and do not say so. Windows writes the code page of its user's language."
+    parts = dict.fromkeys(part for info in archive.infolist() for part in re.split(rb"/", _stored_name(info)))
+    found = from_bytes(
+        b" ".join(part for part in parts if not part.isascii()), cp_isolation=["utf_8", *_CODE_PAGES]
+    ).best()
+    return found.encoding if found else "cp437"
+
+
+def _inflated(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
+    import inflate64
+
+    as_stored = copy.copy(info)
+    as_stored.compress_type = zipfile.ZIP_STORED
+    as_stored.file_size = info.compress_size
+    del as_stored.CRC
+    inflater = inflate64.Inflater()
+    content = io.BytesIO()
+    with archive.open(as_stored) as file:
+        while (piece := file.read(1024)) and content.tell() <= info.file_size:
+            content.write(inflater.inflate(piece))
+    require(zlib.crc32(content.getbuffer()) == info.CRC, f"{info.filename} is damaged")
+    return io.BytesIO(content.getvalue())
+
+
+def _zip_members(archive: zipfile.ZipFile, encoding: str) -> Iterator[_Member]:
     for info in archive.infolist():
-        name = _zip_name(info).replace("\\", "/")
+        name = _stored_name(info).decode(encoding).replace("\\", "/")
         link = None
         require(info.compress_type != zipfile.ZIP_BZIP2, "uses bzip2, whose size cannot be checked; unpack it first")
         if stat.S_ISLNK(info.external_attr >> 16):
             with archive.open(info) as file:
                 link = posixpath.join(posixpath.dirname(name), os.fsdecode(file.read(4096)))
-        yield _Member(name, info.file_size, partial(archive.open, info), link, info.compress_type)
+        if info.compress_type == _DEFLATE64:
+            yield _Member(name, info.file_size, partial(_inflated, archive, info), link, zipfile.ZIP_DEFLATED)
+        else:
+            yield _Member(name, info.file_size, partial(archive.open, info), link, info.compress_type)
+
+
+class _InCodePage(zipfile.ZipInfo):
+    "A member whose name is written as its source had it, so that a wrong guess of the code page changes nothing."
+
+    encoding = "utf_8"
+
+    def _encodeFilenameFlags(self) -> tuple[bytes, int]:  # noqa: N802
+        is_flagged = self.encoding == "utf_8" and not self.filename.isascii()
+        return self.filename.encode(self.encoding), self.flag_bits | 0x800 * is_flagged
 
 
 def _zip_count(path: Path) -> int:
@@ -117,13 +163,14 @@ def _inside(name: str) -> str:
     return posixpath.normpath(name)
 
 # %% ../../nbs/internals/formats/archives.ipynb #90498a19
-_TAR_MAGIC = {b"\x1f\x8b": "gz", b"BZh": "bz2", b"\xfd7zXZ": "xz"}
+_TAR_MAGIC = {b"\x1f\x8b": "gz", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zst"}
 ENDINGS = {
     "zip": (".zip",),
     "tar:": (".tar",),
     "tar:gz": (".tar.gz", ".tgz"),
     "tar:bz2": (".tar.bz2", ".tbz2"),
     "tar:xz": (".tar.xz", ".txz"),
+    "tar:zst": (".tar.zst", ".tzst"),
 }
 
 
@@ -137,6 +184,19 @@ def archive_kind(path: Path) -> str | None:
     return next(iter(found + named), None)
 
 
+def _zstandard(file: IO[bytes], direction: str) -> Any:
+    import pyarrow
+
+    return getattr(pyarrow, f"Compressed{direction}Stream")(file, "zstd")
+
+
+def _without_zstandard(path: Path, plain: Path, allowance: Allowance) -> Path:
+    with open(path, "rb") as raw, _zstandard(raw, "Input") as stream, open(plain, "xb") as file:
+        while piece := stream.read(2**20):
+            allowance.spend(file.write(piece), files=0)
+    return plain
+
+
 @dataclass
 class Archive:
     "An archive of this `kind`, unpacked into `scratch`. A zip file has a method of compression for each extension."
@@ -146,6 +206,8 @@ class Archive:
     hidden: list[str] = field(default_factory=list)
     methods: dict[str, int] = field(default_factory=dict)
     comment: bytes = b""
+    encoding: str = "utf_8"  # of a zip file's names
+    order: list[str] = field(default_factory=list)  # of the members
 
     def _take(self, members: Iterator[_Member], allowance: Allowance) -> None:
         root = self.scratch.path
@@ -160,6 +222,7 @@ class Archive:
                 continue
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             require(name not in links and not (root / name).exists(), f"it holds {name} twice")
+            self.order.append(name)
             self.methods.setdefault(posixpath.splitext(name)[1], member.method)
             if member.link is not None:
                 links[name] = posixpath.normpath(member.link)
@@ -175,21 +238,33 @@ class Archive:
             shutil.copyfile(root / target, root / name)
 
     def pack(self, folder: Path, out: Path) -> None:
-        "Pack `folder` into a new archive `out` of this kind. Its members are in order of name, and all have one time."
-        names = progress(list(walk(folder, [])), "packing")
+        """Pack `folder` into a new archive `out` of this kind, in which all members have one time.
+
+        They keep their order, unless one has moved. Then they are in order of name, so that it does not stand out.
+        """
+        there = dict.fromkeys(walk(folder, []))
+        names = progress(
+            [name for name in self.order if name in there] if there.keys() <= set(self.order) else list(there),
+            "packing",
+        )
         now = int(time.time())
         if self.kind == "zip":
             with zipfile.ZipFile(out, "x") as zipped:
                 zipped.comment = self.comment
                 for name in names:
-                    info = zipfile.ZipInfo.from_file(folder / name, name)
+                    info = _InCodePage.from_file(folder / name, name)
+                    info.encoding = self.encoding
                     info.date_time = time.localtime(now)[:6]
                     info.compress_type = self.methods.get(posixpath.splitext(name)[1], zipfile.ZIP_DEFLATED)
                     with open(folder / name, "rb") as file, zipped.open(info, "w") as packed:
                         shutil.copyfileobj(file, packed)
             return
-        mode: Any = self.kind.replace("tar", "x")
-        with tarfile.open(out, mode) as tarred:
+        mode: Any = "w|" if self.kind == "tar:zst" else self.kind.replace("tar", "w")
+        with (
+            open(out, "xb") as raw,
+            _zstandard(raw, "Output") if mode == "w|" else raw as stream,
+            tarfile.open(None, mode, stream) as tarred,
+        ):
             for name in names:
                 member = tarfile.TarInfo(name)
                 member.size = (folder / name).stat().st_size
@@ -209,8 +284,13 @@ def unpack(path: Path, kind: str, where: str) -> Archive:
                 members = zipped.infolist()
                 Allowance(where, size).spend(sum(info.file_size for info in members), len(members))
                 archive.comment = zipped.comment
-                archive._take(_zip_members(zipped), Allowance(where, size))
+                archive.encoding = _name_encoding(zipped)
+                if archive.encoding != "utf_8":
+                    note(f"{where}: its names are not UTF-8; we read them as {archive.encoding}, and keep them")
+                archive._take(_zip_members(zipped, archive.encoding), Allowance(where, size))
         else:
+            if kind == "tar:zst":
+                path = _without_zstandard(path, (scratch := Scratch()).path / "tar", Allowance(where, size))  # noqa: F841
             with tarfile.open(path, tarinfo=_Header) as tarred:
                 archive._take(_tar_members(tarred, size), Allowance(where, size))
                 tarred.fileobj.seek(tarred.offset)  # type: ignore[union-attr]

@@ -7,6 +7,7 @@ __all__ = ['Span', 'SIXTEEN_BITS', 'TO_STORED', 'TooLarge', 'open_image', 'is_de
 
 # %% ../../nbs/internals/formats/images.ipynb #e1757060
 import io
+import re
 import warnings
 from contextlib import suppress
 from functools import cache
@@ -124,6 +125,9 @@ def _painted(stored: Image.Image, change: np.ndarray, orientation: int, span: Sp
     return image
 
 # %% ../../nbs/internals/formats/images.ipynb #93a4f0c6
+_GAIN_MAP = re.compile(rb"hdrgm:|hdr-gain-map|HDRGainMap|urn:iso:std:iso:ts:21496|AuxiliaryImageType")
+
+
 def _with_change(original: bytes, change: np.ndarray, span: Span | None, inherited: int | None = None) -> bytes:
     with open_image(original) as source:
         kind = source.format or ""
@@ -137,7 +141,11 @@ def _with_change(original: bytes, change: np.ndarray, span: Span | None, inherit
 
         def repaint(preview: bytes) -> bytes:
             with suppress(OSError, ValueError, LookupError):
-                if inherited is None and (open_image(preview).mode != "L" or source.mode == "L"):
+                if (
+                    inherited is None
+                    and not _GAIN_MAP.search(preview)
+                    and (open_image(preview).mode != "L" or source.mode == "L")
+                ):
                     return _with_change(preview, change, span, orientation)
             return preview
 

@@ -10,7 +10,7 @@ import io
 import re
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -200,10 +200,39 @@ def _stock_tables() -> dict[int, _Table]:
     return {table.number: table for body in bodies for table in _tables(body)}
 
 
-def _code_again(parts: list[Segment], planes: list[Image.Image]) -> None:
+def _stored_colour(parts: list[Segment], steps: dict[int, np.ndarray]) -> dict[int, _Component]:
+    """The coefficients of the two colour components, as the file has them.
+
+    A decoder cuts the padding off and clips strong colours. So we hand it the file with whole blocks for its size, and
+    with small steps in its tables.
+    """
+    frame = next(part for part in parts if part.marker in (*_SEQUENTIAL, _PROGRESSIVE))
+    across, down = np.max([divmod(byte, 16) for byte in frame.body[7::3]], axis=0).tolist()
+    height, width = struct.unpack_from(">HH", frame.body, 1)
+    size = struct.pack(">HH", height + -height % (8 * down), width + -width % (8 * across))
+    is_halved = frame.body[7::3] == b"\x22\x11\x11"  # at half its size, such a file's colour is decoded as it is stored
+    most = 8 if is_halved or across == down == 1 else 40  # well above the error of a decoded coefficient
+    small = {number: np.minimum(table, most) for number, table in steps.items()}
+    tables = b"".join(bytes([number]) + table.astype(np.uint8).tobytes() for number, table in small.items())
+    bodies = {frame.marker: frame.body[:1] + size + frame.body[5:], _QUANTISATION: tables}
+    probe = b"".join(bytes(replace(part, body=bodies.get(part.marker, part.body))) for part in parts)
+    layout = frame.body[:7] + b"\x11" + frame.body[8:] if is_halved else frame.body
+    return dict(list(_components(_decoded(probe, 1 + is_halved), layout, small).items())[1:])
+
+
+def _decoded(file: bytes, shrunk: int = 1) -> list[Image.Image]:
+    image = Image.open(io.BytesIO(file))
+    image.draft("YCbCr", (image.width // shrunk, image.height // shrunk))
+    return list(image.split())
+
+
+def _code_again(parts: list[Segment], planes: list[Image.Image], same_colour: bool) -> None:
     frame = next(part for part in parts if part.marker in (*_SEQUENTIAL, _PROGRESSIVE))
     steps = dict(table for part in parts if part.marker == _QUANTISATION for table in _steps(part.body))
     components = _components(planes, frame.body, steps)
+    if same_colour and frame.body[7] == max(frame.body[7::3]):
+        for name, stored in _stored_colour(parts, steps).items():
+            components[name] = components[name]._replace(coefficients=stored.coefficients)
     current = {} if any(part.marker == _HUFFMAN for part in parts) else _stock_tables()
     restarts = 0
     defined = []
@@ -274,7 +303,9 @@ def save_jpeg(original: bytes, image: Image.Image, repaint: Repaint) -> bytes:
     `image` must be in the mode YCbCr if that is the file's `colour_space`.
     """
     parts = list(segments(original))
-    _code_again(parts, _planes(image, colour_space(original)))
+    planes = _planes(image, colour_space(original))
+    colours = zip(planes[1:], _decoded(original)[1:], strict=True) if image.mode == "YCbCr" else ()
+    _code_again(parts, planes, image.mode == "YCbCr" and all(new.tobytes() == old.tobytes() for new, old in colours))
     for part in parts:
         if part.marker == 0xE1 and part.body.startswith(b"Exif\0"):
             part.body = with_new_thumbnail(part.body, repaint, room=65533)

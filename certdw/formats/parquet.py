@@ -12,7 +12,7 @@ import posixpath
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -59,9 +59,11 @@ def image_column(path: Path, where: str, wanted: str | None = None) -> tuple[str
 
 def _class_names(schema: pa.Schema, column: str) -> list[str]:
     try:
-        return [str(name) for name in json.loads(schema.metadata[b"huggingface"])["info"]["features"][column]["names"]]
+        names = [str(name) for name in json.loads(schema.metadata[b"huggingface"])["info"]["features"][column]["names"]]
     except (TypeError, KeyError, ValueError):
         return []
+    counts = Counter(names)  # ImageNet has two classes called "crane"
+    return [name if counts[name] == 1 else f"{name} ({number})" for number, name in enumerate(names)]
 
 
 def _text(value: Any, names: list[str]) -> str:
@@ -89,6 +91,7 @@ class Shard(Sheet):
     path: Path
     image: str | None
     plain: list[str] = field(repr=False)
+    declared: dict[int, list[str]] = field(repr=False)  # the names of the classes, for each column that has them
 
     def edited(self, line: _Line, cells: dict[int, str]) -> _Line:
         return _Line(line.shard, line.row, (line.cells or {}) | cells)
@@ -98,11 +101,25 @@ class Shard(Sheet):
         own = tables[self][self.plain[column]]
         values = [tables[line.shard][name][line.row].as_py() for line in lines]
         edits = {i: line.cell(column) for i, line in enumerate(lines) if column in (line.cells or ())}
-        known = {row[column]: i for i, row in enumerate(self.rows)} if edits else {}
+        known = (
+            {row[column]: (shard, i) for shard in (*tables, self) for i, row in enumerate(shard.rows)} if edits else {}
+        )
+        kind = own.type.value_type if pa.types.is_dictionary(own.type) else own.type
         for i, text in edits.items():
-            with suppress(pa.ArrowException):  # a list of captions keeps its value, and a note has named it as text
-                values[i] = (own[known[text]] if text in known else pa.scalar(text).cast(own.type)).as_py()
-        return pa.array(values, own.type)
+            if text in self.declared.get(column, ()):
+                values[i] = self.declared[column].index(text)
+            elif text in known:
+                values[i] = tables[known[text][0]][name][known[text][1]].as_py()
+            elif not pa.types.is_nested(kind):  # a list of captions keeps its value, and a note has named it as text
+                with _reading(f"{self.path.name}, whose column {name} cannot hold {text!r}"):
+                    values[i] = pa.scalar(text).cast(kind).as_py()
+        if not pa.types.is_dictionary(own.type):
+            return pa.array(values, kind)
+        # A categorical column keeps its codes, which a reader may take for the classes' numbers.
+        categories = [*own.unify_dictionaries().chunk(0).dictionary.to_pylist(), *values]
+        codes = {value: code for code, value in enumerate(dict.fromkeys(v for v in categories if v is not None))}
+        indices = pa.array(map(codes.get, values), own.type.index_type)
+        return pa.DictionaryArray.from_arrays(indices, pa.array(codes, kind), ordered=own.type.ordered)
 
     def _images(self, lines: list[_Line], folder: Path, kind: pa.DataType) -> pa.Array:
         width = len(self.plain)
@@ -167,6 +184,7 @@ def read_shard(path: Path, where: str, image: str | None, allowance: Allowance) 
         if image:
             files = _unpack_images(source, image, path.with_name(path.name + UNPACKED), allowance)
             rows = [row + cells for row, cells in zip(rows, files, strict=True)]
-    shard = Shard(rows, [], plain + ["#name", "#file"] * bool(image), path, image, plain)
+    declared = {column: classes for column, classes in enumerate(names) if classes}
+    shard = Shard(rows, [], plain + ["#name", "#file"] * bool(image), path, image, plain, declared)
     shard.lines = [_Line(shard, row) for row in range(len(rows))]
     return shard

@@ -104,6 +104,9 @@ def _by_zlib(image: Image.Image, stream: bytes, header: bytes) -> bytes:
     return compressed(new, *max(product(_LEVELS[stream[1] >> 6], (8, 9), strategies), key=likeness))
 
 # %% ../../nbs/internals/formats/png.ipynb #8a7293e4
+_STILL_TRUE = b"IHDR PLTE IEND tRNS cHRM gAMA iCCP sBIT sRGB cICP mDCV cLLI bKGD sPLT tIME pCAL sCAL sTER".split()
+
+
 def save_png(original: bytes, source: Image.Image, image: Image.Image, repaint: Repaint) -> bytes:
     "The PNG file `original`, opened as `source`, with the pixels of `image` and `repaint` applied to its thumbnail."
     parts = list(chunks(original))
@@ -119,6 +122,6 @@ def save_png(original: bytes, source: Image.Image, image: Image.Image, repaint: 
         if kind == b"IDAT":
             saved += pixels
             pixels = []
-        else:
+        elif kind[3:].islower() or kind in _STILL_TRUE:
             saved.append(_chunk(kind, with_new_thumbnail(body, repaint)) if kind == b"eXIf" else whole)
     return b"".join(saved)

@@ -65,12 +65,27 @@ _LAYOUT_TAGS = {256, 257, 258, 259, 262, 277, 284, 320, 322, 323, 330, 338, 339,
 _PLACE_TAGS = {STRIPS, STRIP_SIZES, TILES, TILE_SIZES, 330, 34665, 34853}
 
 
+def _jpeg_quality(original: bytes, tags: Any) -> int:
+    "The quality whose table for brightness is nearest to that of a TIFF file with JPEG inside."
+    start = (tags.get(STRIPS) or tags[TILES])[0]
+    head = bytes(tags.get(347, b"")) + original[start : start + 2000]
+
+    def table(file: bytes) -> np.ndarray:
+        return np.frombuffer(file, np.uint8, 64, file.index(b"\xff\xdb") + 5).astype(int)
+
+    grey = Image.new("L", (8, 8))
+    return min(range(1, 101), key=lambda q: np.abs(table(encoded(grey, "JPEG", quality=q)) - table(head)).sum())
+
+
 def _anew(original: bytes, image: Image.Image) -> bytes:
     source = _opened(original)
     kept = ("icc_profile", "dpi", "comment", "transparency", "compression")
     options = {name: source.info[name] for name in kept if name in source.info}
     if source.format == "TIFF":
         tags = options["tiffinfo"] = source.tag_v2
+        if options.get("compression") == "jpeg":
+            options["quality"] = _jpeg_quality(original, tags)
+            image = image.convert("YCbCr") if tags.get(262) == 6 and image.mode == "RGB" else image
         for tag in (_LAYOUT_TAGS | _PLACE_TAGS | {278}) & set(tags):
             del tags[tag]
     return encoded(image, source.format, optimize=False, **options)

@@ -187,7 +187,11 @@ def save_avif(original: bytes, source: Image.Image, image: Image.Image, repaint:
     else:
         quality = _quality(lambda quality: wanted - _quantiser_at(quality), 75)
     trial = cache(lambda speed: encoded(image, "AVIF", quality=quality, speed=speed, **options))
-    return trial(next((speed for speed in (6, 8, 10) if av1_settings(trial(speed)) == av1_settings(original)), 6))
+    saved = trial(next((speed for speed in (6, 8, 10) if av1_settings(trial(speed)) == av1_settings(original)), 6))
+    colours = re.search(
+        rb"colrnclx.{4}", original, re.DOTALL
+    )  # its primaries and its curve, where Pillow writes sRGB's
+    return re.sub(rb"(?s)colrnclx.{4}", lambda _: colours[0], saved, count=1) if colours else saved
 
 # %% ../../nbs/internals/formats/webp_avif_heic.ipynb #4473ad1a
 def heic_quantiser(file: bytes) -> int | None:

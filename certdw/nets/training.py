@@ -179,9 +179,16 @@ def seeded(seed: int) -> Iterator[None]:
     "Repeatable draws from torch's global generator. Its state on the CPU and the chosen device is left as it was."
     where = device()
     gpus = [] if where.type == "cpu" else [where]  # by default, torch would start up every GPU
-    with torch.random.fork_rng(gpus, device_type=where.type), torch.backends.cudnn.flags(True, deterministic=True):
-        torch.manual_seed(seed)
-        yield
+    cudnn = torch.backends.cudnn  # its `flags` would also set TF32, in the old way that cannot be mixed with the new
+    before = cudnn.deterministic, cudnn.benchmark
+    cudnn.deterministic = True
+    cudnn.benchmark = False
+    try:
+        with torch.random.fork_rng(gpus, device_type=where.type):
+            torch.manual_seed(seed)
+            yield
+    finally:
+        cudnn.deterministic, cudnn.benchmark = before
 
 
 def train_model(

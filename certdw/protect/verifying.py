@@ -69,7 +69,7 @@ def verify(
     budget: int | None = None,
     journal: Where | None = None,
     timeout: float = 60,
-    retries: int = 6,
+    retries: int = 12,
     labels_only: bool = False,
     commitment: str | None = None,
     transcript: Where | None = None,

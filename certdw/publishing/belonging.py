@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from ..core.replacing import kind_of
 from ..datasets.catalogs import Catalog
-from ..datasets.names import MASK_WORDS, splits_among, stem, words
+from ..datasets.names import MASK_WORDS, means_no_label, splits_among, stem, words
 from ..formats.files import is_image
 
 # %% ../../nbs/internals/publishing/belonging.ipynb #6b43780a
@@ -46,6 +46,7 @@ def belonging(catalog: Catalog, include: Sequence[str] = ()) -> list[str]:
         folder for entry in catalog.entries + catalog.bystanders for folder in entry.path.split("/")[:-1]
     )
     images |= {entry.path for entry in catalog.bystanders if splits.keys() & entry.path.split("/")[:-1]}
+    images |= {entry.path for entry in catalog.bystanders if any(map(means_no_label, entry.path.split("/")[:-1]))}
     stems = {stem(path) for path in images} | {stem(entry.path) for entry in catalog.entries}
 
     cells = (cell.strip() for table in catalog.tables for row in table.rows for cell in row)

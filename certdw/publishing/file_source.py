@@ -48,6 +48,7 @@ class FileSource(Source):
         self.names = [entry.path for entry in catalog.entries]
         self.digests = [entry.digest for entry in catalog.entries]
         self.sizes = np.array([entry.survey[:2] for entry in catalog.entries])
+        self.is_lossy = any(entry.survey.lossy for entry in catalog.entries)
         self.turns = np.array([entry.survey.turn for entry in catalog.entries])
         images = catalog.entries + bystanders
         first_copy = find_copies([entry.digest for entry in images], np.ones(len(images), bool))[0]

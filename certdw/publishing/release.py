@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ..core.progress import in_parallel, note
-from ..core.storage import InputError, brief
+from ..core.storage import InputError, brief, require
 from ..datasets.catalogs import Catalog
 from ..datasets.images import read_whole
 from ..formats.images import Span, with_change
@@ -27,7 +27,7 @@ from ..formats.saving import trace
 from .relocation import Move, plan_moves
 from .side_files import write_side_files
 from .sources import Edits, SharedChanges
-from .survival import Fidelity, fidelity, make_up
+from .survival import MOST_COLOUR_SHIFT, Fidelity, colour_shift, fidelity, make_up
 from .table_edits import Alterations, revised_tables, table_name
 
 # %% ../../nbs/internals/publishing/release.ipynb #495f9cec
@@ -88,11 +88,15 @@ def _change_file(
 ) -> tuple[bytes, Fidelity]:
     change = changes[index]
     before = read_whole(original, channels, span)
-    for share in (1, 0.8, 0.6, 0.3):
+    faint_enough = []
+    for share in (1, 0.8, 0.6, 0.4):
         saved = with_change(original, share * gain * change, span)
-        if (measure := fidelity(before, read_whole(saved, channels, span), change)).psnr >= floor:
-            return saved, measure
-    return original, Fidelity(np.inf, 0, 0)
+        after = read_whole(saved, channels, span)
+        if (measure := fidelity(before, after, change)).psnr >= floor:
+            if not floor or colour_shift(before, after) <= 0.97 * MOST_COLOUR_SHIFT:
+                return saved, measure
+            faint_enough.append((saved, measure))  # its format may shift colours whatever the change
+    return faint_enough[0] if faint_enough else (original, Fidelity(np.inf, 0, 0))
 
 
 def write_release(
@@ -102,6 +106,8 @@ def write_release(
 
     Returns what each changed file holds, over that many `channels`. Raises `InputError` if one cannot be saved again.
     """
+    fixed = f"its labels are in {catalog.how}, which we do not rewrite; use twins, which keeps every label"
+    require(not (edits.labels and catalog.has_fixed_labels), fixed)
     changes = SharedChanges(edits.changes)
     paint = partial(_change_file, changes=changes, channels=channels, span=catalog.span, floor=edits.floor)
     painters: dict[str, _Painter] = {

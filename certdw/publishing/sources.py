@@ -32,7 +32,8 @@ class Edits:
 
     Each of the h×w×C `changes` is in grey levels of the upright image. It is multiplied by its gain, if that is among
     the `gains`, scaled to the image's size and added. `labels` are new classes, and the `secret` decides how those
-    images are hidden among the others. A file that would be saved below the PSNR `floor` gets less of its change.
+    images are hidden among the others. With a PSNR `floor`, a file that would be saved below it, or with a
+    stain of colour, gets less of its change.
     """
 
     changes: Mapping[int, np.ndarray]
@@ -89,6 +90,7 @@ class Source(ABC):
     left_out: Sequence[str] = ()  # the files or arrays that a release does not get
 
     n_excluded: int = 0
+    is_lossy: bool = False  # whether saving some of its files rounds their colours
 
     @abstractmethod
     def _find_markable(self, wanted: np.ndarray) -> np.ndarray:

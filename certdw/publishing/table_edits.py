@@ -189,8 +189,15 @@ class _Editor:
             for column, cell in enumerate(old):
                 if model and column in self.by_class and column < len(model):
                     row[column] = model[column].strip()
+                elif column == self.table.label_column and clean_label(cell) == self.entries[i].label:
+                    row[column] = neighbour.label
                 else:
                     row[column] = self._moved_cell(cell, column, self.entries[i], neighbour.label)
+            labelling = [column for column in (self.table.label_column, *self.table.one_hot) if 0 <= column < len(old)]
+            is_kept = (
+                labelling and neighbour.label != self.entries[i].label and all(row[c] == old[c] for c in labelling)
+            )
+            require(not is_kept, f"{self.name}: we cannot tell how it would write the class {neighbour.label!r}")
             if not model and self.by_class & set(range(len(old))):
                 release.untrue[self.name] = "it has no row of the new class of a relabelled image to go by"
         if path in release.changed:
@@ -311,6 +318,13 @@ def _home(editor: _Editor, editors: list[_Editor], neighbour: Entry) -> _Editor:
     return editor
 
 
+def _example(editor: _Editor, editors: list[_Editor], neighbour: Entry | None) -> list[str] | None:
+    "A row of the class of `neighbour` in any other table with the same columns."
+    alike = (other for other in editors if other.table.header == editor.table.header and other.table.header)
+    rows = (other.table.rows[i] for other in alike if neighbour and (i := other.model_for(neighbour)) is not None)
+    return next(rows, None)
+
+
 def revised_tables(release: Alterations) -> dict[str, tuple[Table, list[Any] | None]]:
     "Each table of the release by its path there, with its new lines, or None if it is unchanged."
     editors = [_Editor(table, release) for table in release.catalog.tables]
@@ -329,7 +343,8 @@ def revised_tables(release: Alterations) -> dict[str, tuple[Table, list[Any] | N
                 if neighbour := release.neighbours.get(path):
                     home = _home(editor, editors, neighbour)
                     model = home.model_for(neighbour)
-                cells = editor.cells(i, None if model is None else home.table.rows[model])
+                example = _example(editor, editors, neighbour) if model is None else home.table.rows[model]
+                cells = editor.cells(i, example)
                 line = sheet.edited(row.line, cells) if cells else row.line
                 row = _Row(line, i if model is None else model, cells.get(table.path_column, name))
             elif release.paths and (new := editor.companion_cell(name)):

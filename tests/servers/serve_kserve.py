@@ -24,6 +24,8 @@ class Classifier(Model):
         return self.inputs
 
     def predict(self, payload, headers=None):
+        if isinstance(payload, dict):
+            return {"predictions": self.session.run(None, {"images": np.float32(payload["instances"])})[0].tolist()}
         [given] = payload.inputs
         if given.datatype == "BYTES":
             images = [Image.open(io.BytesIO(base64.b64decode(text))) for text in given.data]

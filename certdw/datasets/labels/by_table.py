@@ -8,7 +8,6 @@ __all__ = ['find_tables', 'table_splits', 'by_tables']
 # %% ../../../nbs/internals/datasets/labels/by_table.ipynb #586c5a1a
 import posixpath
 import re
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -18,6 +17,7 @@ from ...core.storage import Ambiguous, InputError, require
 from certdw.datasets.labels.columns import (
     bad_flag,
     check_single_labels,
+    denials,
     find_split_column,
     label_choices,
     labels_in,
@@ -192,6 +192,11 @@ def _choose(table: Table, base: dict[str, str], where: str) -> tuple[tuple[int, 
     return choices[0], headed
 
 
+def _is_declared(table: Table) -> bool:
+    "Whether the file itself lists the classes of its label column, so that each cell is surely one of them."
+    return table.label_column in getattr(table.sheet, "declared", ())
+
+
 def _checked_labels(table: Table, splits: dict[str, str], listing: Listing) -> dict[str, str]:
     where = listing.shown(table.name)
     columns = table.columns
@@ -201,8 +206,12 @@ def _checked_labels(table: Table, splits: dict[str, str], listing: Listing) -> d
         raise InputError(f"{where}, row {table.listed[bad[0]] + 1}: {bad[1]!r:.80} must be 0 or 1")
     withheld = set(found) == {"-1"}
     spelt_out = any(map(is_image, columns.cells(table.path_column)[:200]))
-    check_single_labels(found, columns.heading(table.label_column), where)
-    for i, cell, label in zip(table.listed, columns.cells(table.path_column), found, strict=True):
+    denied = denials(columns, table.one_hot or (table.label_column,))
+    if not _is_declared(table):
+        check_single_labels(found, columns.heading(table.label_column), where)
+    for i, cell, label, is_denied in zip(table.listed, columns.cells(table.path_column), found, denied, strict=True):
+        if is_denied:
+            continue
         if i not in table.images:
             require(cell and (is_image(cell) or not spelt_out), f"{where}, row {i + 1}: no image file is named")
             several = listing.candidates(cell)
@@ -298,7 +307,8 @@ def by_tables(
     if not labels:
         return None, False
     first = next(iter(chosen))
-    check_single_labels(list(Counter(labels.values())), "", listing.shown(first.name))
+    if not all(map(_is_declared, chosen)):
+        check_single_labels(list(labels.values()), "", listing.shown(first.name))
     vouched = all(headed and not table.joined for table, headed in chosen.items())
     names = {} if vouched or base or not listing.searched else _class_names(listing, set(labels.values()))
     column = "one-hot columns" if first.one_hot else f"the column {first.columns.title(first.label_column)}"

@@ -6,16 +6,25 @@
 __all__ = ['understand']
 
 # %% ../../../nbs/internals/datasets/labels/layouts.ipynb #d508692f
+import posixpath
 import re
 from collections import defaultdict
+from dataclasses import replace
 
 from ...core.progress import note, some
 from ...core.storage import Ambiguous, InputError, require
 from .by_folder import by_folders, by_names, folder_splits
 from .by_table import by_tables, table_splits
+from certdw.datasets.labels.elsewhere import (
+    by_files_beside,
+    check_no_split_is_missed,
+    splits_by_card,
+    splits_by_name,
+    unread_files,
+)
 from .tables import Table
 from ..listing import Hints, Listing, Reading, clean_label
-from ..names import IMAGE_WORDS, TEST_NAMES, natural, splits_among, words
+from ..names import IMAGE_WORDS, TEST_NAMES, means_no_label, natural, splits_among, words
 
 # %% ../../../nbs/internals/datasets/labels/layouts.ipynb #917b285e
 _PORTIONS = IMAGE_WORDS | set("part batch shard chunk fold folder vol volume".split())
@@ -56,6 +65,12 @@ def _check_class_names(reading: Reading, hints: Hints, by_folder: bool, where: s
     if doubtful and not (hints.layout or hints.label_column):
         flag = "--layout folders" if by_folder else "--label-column"
         raise Ambiguous(f"{where}: {some(suspect)} may be classes or splits; if they are classes, say so with {flag}")
+    unsure = sorted(name for name in classes if means_no_label(name, perhaps=True))
+    if unsure and not (hints.layout or hints.label_column):
+        flag = "--layout folders" if by_folder else "--label-column"
+        raise Ambiguous(
+            f"{where}: {some(unsure)} may be a class or mean no label; call it no_label, or keep it with {flag}"
+        )
     if suspect:
         note(f"{where}: read as a class, though named like a split: {some(suspect)}")
 
@@ -72,9 +87,32 @@ def _no_labels(listing: Listing, tables: list[Table]) -> InputError:
     why = f"no labels in {some(table.name for table in tables)}" if tables else "no table of labels"
     why += f" ({listing.unparsed[0]})" if listing.unparsed else ""
     hint = f"; {some(splits)} are read as splits, and if they are classes, give --layout folders" if splits else ""
+    if unread := unread_files(listing, tables, "labels"):
+        hint += (
+            f"; we do not read {some(unread, 3)}, so write its labels into a CSV file with the columns path and label"
+        )
     return InputError(f"{listing.name}: needs images of 2 classes or more, and has no class folders and {why}{hint}")
 
 # %% ../../../nbs/internals/datasets/labels/layouts.ipynb #e547a09a
+def _are_shards(listing: Listing) -> bool:
+    return all(posixpath.dirname(path).lower().endswith(".tar") for path in listing.images)
+
+
+def _settled(reading: Reading, splits: dict[str, str], listing: Listing, tables: list[Table], hints: Hints) -> Reading:
+    "`reading` with all that is known of its `splits`, and without the images that turn out to have no label."
+    classes = set(reading.labels.values())
+    nothing = {name for name in classes if means_no_label(name) or name == "-1" and "0" in classes}
+    if hints.split_column != "none":
+        splits = splits | splits_by_card(listing, tables)
+        if "test" not in splits.values():
+            splits = splits | splits_by_name(reading, listing.name)
+        if "test" not in splits.values():
+            check_no_split_is_missed(listing, tables)
+    splits = splits | {path: "unlabelled" for path, label in reading.labels.items() if label in nothing}
+    labels = {path: label for path, label in reading.labels.items() if splits.get(path) != "unlabelled"}
+    return replace(reading, labels=labels, splits=splits)
+
+
 def understand(listing: Listing, tables: list[Table], hints: Hints) -> Reading:
     """The label and the split of each labelled image of `listing`, whose `tables` have been found.
 
@@ -82,14 +120,19 @@ def understand(listing: Listing, tables: list[Table], hints: Hints) -> Reading:
     """
     missing = set(hints.tables) - {table.name for table in tables}
     require(not missing, f"{listing.name}: no table that lists images is called {some(sorted(missing))}")
+    found = tables
     tables = [table for table in tables if not hints.tables or table.name in hints.tables]
     folders = None
     paths = None
     doubt = None
-    if hints.layout != "tables":
+    if not hints.layout and not hints.label_column and not tables:
+        paths = by_files_beside(listing)
+    if hints.layout != "tables" and (paths is None or not _are_shards(listing)):
+        beside = paths
         try:
             folders = None if hints.layout == "names" else by_folders(listing, hints)
             paths = folders or (by_names(listing, hints) if hints.layout in (None, "names") else None)
+            paths = folders or beside or paths
         except Ambiguous as error:
             doubt = error
     listed = list(dict.fromkeys(path for table in tables for path in table.images.values()))
@@ -100,7 +143,13 @@ def understand(listing: Listing, tables: list[Table], hints: Hints) -> Reading:
     vouched = False
     if hints.layout in (None, "tables"):
         tabled, vouched = by_tables(tables, listing, hints, splits, paths.labels if paths else {})
-    if paths and not tabled and not hints.layout and (not folders or _are_portions(set(paths.labels.values()))):
+    if (
+        paths
+        and tables
+        and not tabled
+        and not hints.layout
+        and (not folders or _are_portions(set(paths.labels.values())))
+    ):
         tabled, vouched = by_tables(tables, listing, hints, splits, {})
         if tabled and not folders:
             raise Ambiguous(
@@ -113,7 +162,6 @@ def understand(listing: Listing, tables: list[Table], hints: Hints) -> Reading:
     if tabled and paths:
         firm = folders is not None and not hints.label_column
         reading = _merged(paths, tabled, vouched, firm, listing.name)
-    labels = {path: label for path, label in reading.labels.items() if splits.get(path) != "unlabelled"}
-    reading = Reading(reading.how, labels, splits)
+    reading = _settled(reading, splits, listing, found, hints)
     _check_class_names(reading, hints, tabled is None, listing.name)
     return reading

@@ -113,6 +113,10 @@ class Listener:
             given = meaning.outputs(self.clean)
         names = list(self.numbers) if self.kind == "labels" else list(map(str, range(meaning.classes.belongs.shape[1])))
         mapping = {names[output]: k for k, output in enumerate(meaning.classes.main.tolist()) if not meaning.probe}
-        accuracy = float(meaning.right(self.clean, pairs.clean_labels).mean())
         aligned = align_answers(self.suspect, given, pairs.clean_labels, pairs.classes)
-        return replace(aligned, accuracy=accuracy, mapping=mapping)
+        if aligned.near_chance and not meaning.probe:  # the clean images are not in his frame, and the twins are
+            on_twins = align_answers(self.suspect, meaning.outputs(answers[-400:]), labels[-400:], pairs.classes)
+            aligned = replace(aligned, at_chance=aligned.at_chance and on_twins.at_chance)
+        if aligned.near_chance:
+            return aligned
+        return replace(aligned, accuracy=float(meaning.right(self.clean, pairs.clean_labels).mean()), mapping=mapping)

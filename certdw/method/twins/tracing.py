@@ -74,7 +74,7 @@ def open_heap(path: Path) -> Heap:
     opened = None
     if path.is_file() and is_image(path.name):
         files = [path]
-    elif path.is_dir() and not any(path.rglob("*.parquet")):
+    elif path.is_dir() and not any(any(path.rglob(f"*.{ending}")) for ending in ("parquet", "tar")):
         files = [path / name for name in Listing(path, str(path)).files if is_image(name)]
     else:
         opened = open_container(path, NO_HINTS)

@@ -7,6 +7,7 @@ __all__ = ['is_tiny', 'picture_of', 'training_images', 'all_changes']
 
 # %% ../../../nbs/internals/schemes/twins/changes.ipynb #063920ad
 import ctypes
+import re
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...core.devices import device, n_net_workers
+from ...core.devices import as_worker, device, device_choice, n_net_workers
 from ...core.progress import progress
 from ...core.randomness import draw, stream
 from ...core.storage import InputError, brief
@@ -64,11 +65,17 @@ def _guide(source: Source, name: str, origin: str) -> Guide:
 
 # %% ../../../nbs/internals/schemes/twins/changes.ipynb #1282fd24
 def _batch(
-    guide: Guide, pictures: list[np.ndarray], directions: np.ndarray, psnr: float, tiny: bool, large: np.ndarray
+    guide: Guide,
+    pictures: list[np.ndarray],
+    directions: np.ndarray,
+    psnr: float,
+    tiny: bool,
+    coloured: bool,
+    large: np.ndarray,
 ) -> list[Row]:
     guide = guide.to(device())
     if tiny:
-        made = [make_changes(guide, np.stack(pictures), directions, psnr, in_colour=pictures[0].shape[2] == 3)]
+        made = [make_changes(guide, np.stack(pictures), directions, psnr, in_colour=coloured)]
     else:
         each = zip(pictures, directions, large, strict=True)
         made = [make_changes(guide, picture[None], u[None], psnr, is_large=is_large) for picture, u, is_large in each]
@@ -77,6 +84,13 @@ def _batch(
         Row(packed(picture), packed(coded(change), exactly=True), content.astype("<f2").tobytes())
         for picture, (change, content) in zip(pictures, outcomes, strict=True)
     ]
+
+
+def _on_worker(choice: str, *arguments: Any) -> list[Row]:
+    from distributed import get_worker
+
+    with as_worker(choice, int(re.sub(r"\D", "", str(get_worker().name))[-3:] or 0)):
+        return _batch(*arguments)
 
 
 _Submit = Callable[..., Any]  # takes the arguments of `_batch` after the guide, and returns a future
@@ -108,7 +122,10 @@ def _on_cluster(guide: Guide, scheduler: str) -> Iterator[tuple[_Submit, int]]:
         client.wait_for_workers(1)
         [shared] = client.scatter([guide], broadcast=True)
         try:
-            yield partial(client.submit, _batch, shared, pure=False), sum(client.nthreads().values())
+            yield (
+                partial(client.submit, _on_worker, device_choice(), shared, pure=False),
+                sum(client.nthreads().values()),
+            )
         except (KilledWorker, CancelledError) as error:
             raise InputError(f"the cluster failed ({brief(error)}); the same command carries on") from error
 
@@ -133,6 +150,7 @@ def all_changes(
         return names
     net = _guide(source, guide, origin)
     directions = stream(origin, "twin directions").standard_normal((MAX_GROUPS, net.n_features))
+    coloured = source.shape[2] == 3 and not source.is_lossy
     step = 64 if is_tiny(source) else 8
     running: deque[tuple[list[int], Any]] = deque()
     workers = _on_cluster(net, scheduler) if scheduler else _on_threads(net)
@@ -142,7 +160,7 @@ def all_changes(
             pictures = [picture_of(source, image) for image in images]
             wanted = directions[[groups[image] for image in images]]
             large = source.sizes[images].min(1) > 2 * _SHORTER_SIDE
-            running.append((images, submit(pictures, wanted, psnr, is_tiny(source), large)))
+            running.append((images, submit(pictures, wanted, psnr, is_tiny(source), coloured, large)))
             while len(running) > (n_workers + 1 if start + step < len(missing) else 0):
                 finished, future = running.popleft()
                 store.put(zip([names[image] for image in finished], future.result(), strict=True))

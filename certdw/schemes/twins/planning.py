@@ -112,7 +112,7 @@ def foresee_twins(source: Source, options: TwinsOptions) -> int:
     chosen = chosen_images(source, rate, np.random.default_rng(0))
     least = math.ceil(2 * math.log(1 / level) / 0.13)  # two images a coin, and such a coin gives 0.13 nats
     n_fixed = int((~source.markable & ~source.test).sum()) - source.n_excluded
-    formats = "an animation, or a 1-bit, floating-point or deep colour image"
+    formats = "an animation, or a 1-bit, floating-point, deep colour or oddly deep PPM image"
     fixed = f"; {n_fixed} cannot, since each is {formats}, or has a copy that must stay as it is" * bool(n_fixed)
     require(
         len(chosen) >= least,
