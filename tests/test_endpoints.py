@@ -24,7 +24,9 @@ class Handler(Replying):
     def file(self):
         body, kind = self.body(), self.headers["Content-Type"]
         if kind == "application/json":
-            return {("json", name): base64.b64decode(text) for name, text in json.loads(body).items() if name != "instances"}
+            return {
+                ("json", name): base64.b64decode(text) for name, text in json.loads(body).items() if name != "instances"
+            }
         if kind == "image/png":
             return {"body": body}
         parts = message_from_bytes(f"Content-Type: {kind}\r\n\r\n".encode() + body).get_payload()

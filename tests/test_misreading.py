@@ -298,9 +298,7 @@ def test_a_model_that_sees_its_input_transposed_is_not_acquitted():
     data = speckled(1000, 200, side=16)
     key = mark_dataset(data, Options("witness", seed=0))[0]
     honest = memoriser(data)
-    result = certdw.verify(
-        lambda x: honest(x.swapaxes(2, 3)), key, certify=False, range=(0, 1), order="rgb"
-    )
+    result = certdw.verify(lambda x: honest(x.swapaxes(2, 3)), key, certify=False, range=(0, 1), order="rgb")
     assert result.verdict == "inconclusive" and "of transposed images right" in " ".join(result.warnings)
 
 

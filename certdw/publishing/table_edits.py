@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 from unicodedata import normalize
 
+from ..core.storage import require
 from ..datasets.catalogs import Catalog, Entry
 from ..datasets.labels.tables import Table
 from ..datasets.listing import clean_label
