@@ -192,7 +192,7 @@ def test_an_earlier_key_says_what_it_cannot_do(certdw, name):
 def test_the_manuals_page_runs(certdw):
     add_images("photos", range(400))
     add_images("photos", range(400, 410), "portraits")
-    page = (ROOT / "nbs/6_manual/03_lifecycle.md").read_text(encoding="utf-8")
+    page = (ROOT / "nbs/6_manual/03_twins_lifecycle.md").read_text(encoding="utf-8")
     said = {}
     for line in re.findall(r"(?m)^certdw (.*)$", page):
         command = shlex.split(line, comments=True)
