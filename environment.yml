@@ -29,6 +29,7 @@ dependencies:
   - pillow-heif
   - psutil
   - pyarrow
+  - pycocotools
   - pydantic
   - pyyaml
   - regex

@@ -109,7 +109,7 @@ def test_an_old_key_records_its_seed_and_says_that_it_is_not_bound():
     old = load_key(V1 / "witness.key")
     result = api.verify(function(old), old, search=False)
     assert result.bound is False and result.forgery_bits == 0 and "not bound" in as_text(result)
-    assert "Convincing only if the owner was honest" in as_html(result)
+    assert "convincing only if the owner was honest" in as_html(result)
     assert api.verify(function(old), old, search=False, seed=result.seed) == result
 
 
@@ -170,7 +170,7 @@ def test_a_plan_and_its_challenge(certdw, scheme):
         api.verify(function(), "k")
     printed = certdw(*MARK[:-2], "--challenge", "round 7: é\n猫")
     key = load_key("k")
-    assert (key.bound, key.digest, key.challenge, key.rate) == (True, planned.digest, "round 7: é\n猫", 0.1)
+    assert (key.bound, key.digest, key.challenge, key.rate) == (True, planned.digest, "round 7: é 猫", 0.1)
     assert commitment(key) in printed and os.stat("k").st_mode & 0o777 == 0o600
     assert key.release_sha256 == hashlib.sha256(Path("release.npz").read_bytes()).hexdigest()
     assert key.draws != completed(planned, "round 8").draws

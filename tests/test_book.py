@@ -40,10 +40,16 @@ def test_the_tour_the_tutorial_and_the_method_stand_alone():
     assert names >= {"witness", "twins"}
 
 
-def test_every_chapter_before_the_attacks_has_a_picture():
-    for path in (path for path in FOR_READERS if path.parent.name < "5"):
+def test_every_chapter_has_a_picture():
+    for path in FOR_READERS:
         outputs = [output for cell in BOOK[path] for output in cell.get("outputs", [])]
         assert "![" in text_of(path) or any("image/png" in output.get("data", {}) for output in outputs), path.name
+
+
+def test_the_results_are_twelve_questions_that_export_nothing():
+    results = [path for path in FOR_READERS if path.parent.name[0] in "45"]
+    assert len(results) <= 12 and all(BOOK[path][0].source.partition("\n")[0].endswith("?") for path in results)
+    assert not [path.name for path in results if statements(path, "#| export")]
 
 
 def test_a_reader_meets_one_assignment_a_line():

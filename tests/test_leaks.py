@@ -35,8 +35,8 @@ def test_a_release_has_only_what_belongs_and_the_rest_is_listed(certdw, marked, 
         Path("data", name).write_text("some text")
     with tarfile.open("data/backup.tar.gz", "w:gz") as backup:
         backup.add("data/kind1")
-    Path("data/old.key.certdw-work").mkdir()
-    Path("data/old.key.certdw-work/secret.json").write_text("{}")
+    Path("data/old.key.certdw-changes").mkdir()
+    Path("data/old.key.certdw-changes/secret.json").write_text("{}")
     for name in ("overview.png", "kind2/old.key.sheet.png"):
         shutil.copy(marked / "key.sheet.png", f"data/{name}")
     api.verify(function(), key, certify=False, search=False, transcript="data/labels.json")
@@ -106,7 +106,7 @@ def test_the_order_of_an_npz_does_not_give_relabelled_images_away(order):
 
 
 def plant(mode):
-    folder = Path("key.certdw-work")
+    folder = Path("key.certdw-changes")
     folder.mkdir()
     (folder / "secret.json").write_text(json.dumps({"version": 1, "secret": "ab" * 32}))
     folder.chmod(mode)
@@ -120,7 +120,7 @@ def test_a_planted_work_folder_is_refused(marked, monkeypatch, fault):
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
     if fault == "a link":
         folder.symlink_to(folder.rename("elsewhere"))
-    with pytest.raises(InputError, match="key.certdw-work: not a private folder of yours"):
+    with pytest.raises(InputError, match="key.certdw-changes: not a private folder of yours"):
         api.mark(marked / "data.npz", "release.npz", "key")
 
 

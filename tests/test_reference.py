@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from certdw.analysis.figures import FIGURES
-from certdw.analysis.paper.reproduction import headline
+from certdw.analysis.paper.reproduction import paper_cells
+from certdw.analysis.twin_results import twins_headline
 from certdw.analysis.paper.tables import (
     OUTCOMES,
     gap_table,
@@ -22,7 +23,7 @@ from certdw.analysis.paper.tables import (
 from certdw.analysis.paper.uniform import under_both
 from certdw.experiments.profiles import load_profile
 from certdw.experiments.results import Results
-from certdw.experiments.summary import learnt, summarise
+from certdw.experiments.summary import learnt, read_scores, summarise
 
 ROOT = Path(__file__).resolve().parents[1]
 run_in = cache(Results)
@@ -40,11 +41,12 @@ def summary():
 
 
 @pytest.mark.parametrize("dataset", ["cifar10", "gtsrb"])
-@pytest.mark.parametrize(("profile", "folder"), [("cpu", ""), ("slice", "slice")])
+@pytest.mark.parametrize(("profile", "folder"), [("cpu", ""), ("tables", "paper")])
 def test_a_run_has_every_model_and_notebook_of_its_profile(profile, folder, dataset):
     setting, run = load_profile(profile)[dataset], run_in(RESULTS.folder / folder)
     wanted = {"benign": setting.benign_models, "independent": setting.independent_models}
     wanted |= dict.fromkeys(setting.schemes, setting.watermarked_models)
+    wanted |= dict.fromkeys(setting.controls, setting.control_models)
     for sigma in setting.sigmas:
         cell = run.scores.query("dataset == @dataset and sigma == @sigma")
         assert cell.groupby("scheme").model.nunique().to_dict() == wanted
@@ -52,7 +54,7 @@ def test_a_run_has_every_model_and_notebook_of_its_profile(profile, folder, data
         assert f"τ = {run.tau(dataset, sigma):.3f}" in str(nbformat.read(notebook, 4))
 
 
-@pytest.mark.parametrize("folder", ["results", "results/slice", "results/paper", "results/paper/uniform"])
+@pytest.mark.parametrize("folder", ["results", "results/paper", "results/paper/uniform"])
 def test_the_summary_is_that_of_the_scores(folder):
     scores = run_in(ROOT / folder).scores
     for name, computed in {
@@ -62,15 +64,17 @@ def test_the_summary_is_that_of_the_scores(folder):
         pd.testing.assert_frame_equal(pd.read_csv(ROOT / folder / name), computed, check_dtype=False, atol=0.011)
 
 
-def test_the_chapter_has_the_current_headline(summary):
-    last = nbformat.read(ROOT / "nbs/4_results/01_reproduction.ipynb", 4).cells[-1]
-    assert last.outputs[0].data["text/markdown"] == headline(summary)
+def test_the_readme_and_the_chapter_have_the_current_table_of_twins():
+    table = twins_headline(read_scores(RESULTS.path("twins")))
+    assert len(table.splitlines()) > 10 and table in (ROOT / "README.md").read_text(encoding="utf-8")
+    cells = nbformat.read(ROOT / "nbs/5_attacks/04_twins.ipynb", 4).cells
+    assert table in [output.data.get("text/markdown") for cell in cells for output in cell.get("outputs", [])]
 
 
 def test_the_readme_and_the_chapter_have_the_current_table_of_the_paper():
     table = vsr_table(summary_of(RESULTS.folder / "paper"))
     assert len(table.splitlines()) == 2 + 8 and table in (ROOT / "README.md").read_text(encoding="utf-8")
-    cells = nbformat.read(ROOT / "nbs/4_results/00_paper_tables.ipynb", 4).cells
+    cells = nbformat.read(ROOT / "nbs/4_results/01_reproduction.ipynb", 4).cells
     assert table in [output.data.get("text/markdown") for cell in cells for output in cell.get("outputs", [])]
 
 
@@ -90,11 +94,10 @@ def test_uniform_noise_scored_the_same_weights():
 
 
 def test_the_targets_are_judged_on_a_finished_run_alone(summary):
-    assert [claim[2:] for claim in target_claims(summary_of(RESULTS.folder / "slice"), True)] == [
-        ("in 18 of 18", True),
-        ("in 11 of 18", False),
-        ("in 6 of 6", True),
-    ]
+    cells = paper_cells(summary)
+    perfect = cells.assign(vsr=cells.vsr_paper, vsr_low=0, vsr_high=100)[summary.columns]
+    assert [claim[2:] for claim in target_claims(perfect, True)] == [*[("in 18 of 18", True)] * 2, ("in 6 of 6", True)]
+    assert [claim[3] for claim in target_claims(summary, True)][:2] == [False, False]
     assert [claim[3] for claim in target_claims(summary, False)] == [None] * 3
 
 
@@ -148,3 +151,8 @@ def test_the_threshold_that_gives_the_papers_share_has_its_false_positives(publi
 def test_every_committed_table_has_its_figures():
     wanted = {name for name, (table, _) in FIGURES.items() if RESULTS.path(table).is_file()}
     assert {path.stem for path in (ROOT / "figures").glob("*.png")} == wanted
+
+
+def test_each_figure_stands_once_in_the_book():
+    text = " ".join(cell.source for path in ROOT.glob("nbs/[45]_*/*.ipynb") for cell in nbformat.read(path, 4).cells)
+    assert {text.count(f"figures/{path.name})") for path in (ROOT / "figures").glob("*.png")} == {1}

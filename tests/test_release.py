@@ -32,7 +32,7 @@ def test_a_folder_keeps_its_names_bytes_and_one_time(certdw):
     assert len(new) == 32 and {Path(path).parent.name for path in new} == {key.classes[m.target] for m in key.marks}
     assert sorted(map(os.path.basename, files_in("release"))) == sorted(map(os.path.basename, paths))
     assert len({path.stat().st_mtime for path in Path("release").rglob("*.PNG")}) == 1
-    assert sorted(os.listdir()) == ["data", "owner.key", "release"]
+    assert sorted(os.listdir()) == ["data", "owner.key", "owner.key.changed.txt", "release"]
 
 
 def test_queries_are_in_no_training_set_without_a_test_split():

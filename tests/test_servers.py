@@ -151,13 +151,14 @@ def test_the_token_is_sent_and_never_shown(server, verify, monkeypatch):
         ((307, b"", {"Location": "/elsewhere"}), "HTTP 307"),
         ((200, b"<html>"), "not JSON"),
         ((200, {"predictions": []}), "not in the Open Inference Protocol"),
-        ((200, {"outputs": [{"datatype": "INT64", "shape": [2], "data": [1, 2]}]}), "with shape"),
+        ((200, {"outputs": [{"datatype": "INT64", "shape": [3, 0], "data": []}]}), "with shape"),
     ],
 )
 def test_a_lasting_fault_is_one_line_and_is_not_retried(server, verify, fault, message):
     server.extensions = []
     server.fault = lambda *_: fault
-    assert message in verify(status=2) and server.requests == 1
+    error = verify(status=2)
+    assert message in error and "retries" not in error and server.requests <= 10  # other sizes of batch are tried
 
 
 def caught(verify, *flags):

@@ -49,6 +49,7 @@ LOOK = """(widths) => {
         parent.document.body.offsetWidth;
         seen.push(innerWidth);
         tooWide.push(...blocks.filter(e => e.getBoundingClientRect().right > innerWidth + 1 && !scrolls(e.parentElement)).map(short));
+        cutOff.push(...[...main.querySelectorAll("table")].filter(e => width > 1000 && e.scrollWidth > e.clientWidth + 1).map(e => e.textContent.replace(/\\s+/g, " ").slice(0, 90)));
         cutOff.push(...[...main.querySelectorAll("pre, div.sourceCode")].filter(e => e.scrollWidth > e.clientWidth + 1).map(short));
     }
     return JSON.stringify({

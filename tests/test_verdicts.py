@@ -107,7 +107,7 @@ def test_a_server_that_gives_both_twins_one_answer_is_caught_by_its_labels(marke
 
     def looking_up(batch):
         distances = np.array([np.square(known - image).mean((1, 2, 3)) for image in batch])
-        found = distances.min(1)[:, None, None, None] < (12 / 255) ** 2
+        found = distances.min(1)[:, None, None, None] < (16 / 255) ** 2
         return thief(np.where(found, known[distances.argmin(1)], batch)) + jitter * rng.random((len(batch), 10))
 
     result = twins_test(twins_key, looking_up)

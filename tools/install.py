@@ -28,8 +28,9 @@ PAIR = ("torch", "torchvision")  # A torchvision loads only beside the build of 
 NOT_FOR_DEMO = {
     "dask": ["dask", "distributed"],
     "ipykernel": ["ipykernel", "IPython"],
-    "papermill": ["papermill", "nbclient", "nbformat", "jupyter_client", "jupyter_core", "yaml"],
+    "papermill": ["papermill", "nbclient", "nbformat", "jupyter_client", "jupyter_core"],
     "pyarrow": ["pyarrow"],
+    "pycocotools": ["pycocotools"],
     "timm": ["timm", "huggingface_hub"],
 }
 

@@ -67,7 +67,8 @@ def _as_markdown(output: nbformat.NotebookNode) -> str:
 def executed(group: str) -> str:
     """The text and the outputs of the executed notebooks whose names start with `group`, a section for each."""
     parts = []
-    for path in (path for path in executed_notebooks() if path.name.startswith(group)):
+    own = [path for path in executed_notebooks() if path.name.startswith(group)]
+    for path in sorted(own, key=lambda path: (path.parents[1].name == "results", path.name)):
         cells = nbformat.read(path, 4).cells
         title, _, opening = cells[0].source.removeprefix("# ").partition("\n")
         run = "" if path.parents[1].name == "results" else path.parents[1].name

@@ -22,10 +22,10 @@ from . import twin_results
 from .attacks import paper_nets, shifts
 from .attacks import results as attack_results
 from certdw.analysis.paper import (
-    architectures,
     cost,
     false_positives,
     features,
+    leads,
     perturbations,
     pilot,
     recipe_studies,
@@ -34,7 +34,7 @@ from certdw.analysis.paper import (
 )
 from .paper import tables as paper_tables
 from .paper.ablations import ABLATIONS
-from .paper.reproduction import at_paper_sigmas, show_reproduction
+from .paper.reproduction import at_paper_sigmas, show_honest_users, show_reproduction
 from ..core.plots import PALETTE, new_axes, save_figure
 from ..core.storage import require
 from ..experiments.results import Results
@@ -159,27 +159,34 @@ def _reproduction(results: Results) -> Figure:
     return show_reproduction(summarise(results.scores, results.kappa, results.alpha))
 
 
+def _on_own_nets(show: Callable[[Results], Figure]) -> Callable[[Results], Figure]:
+    "`show` for the run with the paper's own nets, if the folder has one."
+    return lambda results: show(Results(results.folder / "paper") if results.path("paper").is_file() else results)
+
+
 FIGURES: dict[str, tuple[str, Callable[[Results], Any]]] = {
     "reproduction": ("scores", _reproduction),
     "paper-tables": ("paper", lambda results: show_reproduction(summarise(read_scores(results.path("paper"))))),
     "paper-models": ("paper", lambda results: paper_tables.show_each_model(read_scores(results.path("paper")))),
-    "paper-attacks": (
-        "paper-attacks",
-        lambda results: paper_nets.show_each_thief(Results(results.folder / "paper")),
-    ),
+    "paper-attacks": ("paper-attacks", _on_own_nets(paper_nets.show_each_thief)),
     "uniform": ("uniform", uniform.show_noises),
-    "own-nets": ("slice", architectures.show_nets),
+    "honest-users": ("paper", lambda results: show_honest_users(summarise(read_scores(results.path("paper"))))),
+    "leads": ("paper-leads", _on_own_nets(leads.show_leads)),
     "witness-thieves": ("witness", lambda results: show_thieves(read_scores(results.path("witness")))),
     "witness-rate": ("witness", lambda results: _show_rates(read_scores(results.path("witness"))).figure),
     "twins": ("twins", lambda results: twin_results.show_twins(read_scores(results.path("twins")))),
+    "dilution": ("twins", lambda results: twin_results.show_dilution(read_scores(results.path("twins")))),
     "noise": ("noise", perturbations.show_noise),
     "plane": ("plane", perturbations.show_plane),
     "tsne": ("tsne", features.show_tsne),
     "region": ("region", regions.show_regions),
     "finite-m": ("draws", regions.show_finite_m),
-    **{name: (ablation.table, ablation.show) for name, ablation in ABLATIONS.items()},
-    "dominance": ("scores", false_positives.show_dominance),
-    "fpr": ("scores", false_positives.show_fpr),
+    **{
+        name: (each.table, _on_own_nets(each.show) if each.table == "scores" else each.show)
+        for name, each in ABLATIONS.items()
+    },
+    "dominance": ("scores", _on_own_nets(false_positives.show_dominance)),
+    "fpr": ("scores", _on_own_nets(false_positives.show_fpr)),
     "fine-tuning": ("attacks", attack_results.show_fine_tuning),
     "pruning": ("attacks", attack_results.show_pruning),
     "nad": ("attacks", attack_results.show_nad),

@@ -20,6 +20,7 @@ from torch import nn
 from ..core.randomness import draw, new_secret
 from ..core.storage import atomic_write, fingerprint, require, write_text
 from ..datasets.data import Dataset, holds_arrays, load
+from ..datasets.listing import Hints
 from ..experiments.cache import Cache, Row, read_rows, seal, write_rows
 from ..experiments.engine import missing_rows, run_jobs
 from ..experiments.profiles import suggest
@@ -93,10 +94,13 @@ class Release:
     options: Options
     source: Path
     cache: Path
+    task: str | None = None
 
     @property
     def name(self) -> str:
-        settings = [getattr(self.options, name) for name in ("scheme", "seed", "psnr", "rate")]
+        settings = [getattr(self.options, name) for name in ("scheme", "seed", "psnr", "rate")] + [self.task] * bool(
+            self.task
+        )
         return fingerprint([_REVISION, self.content, settings])[:16]
 
     @property
@@ -113,14 +117,14 @@ class Release:
             return
         if (self.folder / "owner.key").exists():
             shutil.rmtree(self.folder)
-        original = open_source(self.source)
+        original = open_source(self.source, Hints(task=self.task))
         options = replace(self.options, scheduler=scheduler) if self.options.scheme == "twins" else self.options
         marked = publish(original, self.path, self.folder / "owner.key", replace(options, rehearsal=False))
         assert marked.summary
         quality = {"changed": marked.summary["changed"], "mean_psnr": marked.summary["psnr"]}
         quality |= {"least_psnr": marked.summary["least_psnr"]} | dict.fromkeys(_OF_TWINS)
         if trial := scheme_of(marked.key).trial(marked.key):
-            both = original, open_source(self.path)
+            both = original, open_source(self.path, Hints(task=self.task))
             pictures = ([_whole(side, image) for side in both] for image in np.flatnonzero(original.markable).tolist())
             rehearsal = rehearsal_of(trial)
             found = [round(max(colour_shift(*pair) for pair in pictures), 2), rehearsal.accuracy_cost]

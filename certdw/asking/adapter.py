@@ -38,6 +38,7 @@ class Suspect:
     declared: Mapping[str, Any] = field(default_factory=dict)  # the fields of a Preprocessing that its files state
     warnings: tuple[str, ...] = ()
     beside: Mapping[str, Any] = field(default_factory=dict)  # those of them that come from files which no hash covers
+    raw: Callable[[np.ndarray], Any] | None = field(default=None, repr=False)  # `run`, with arrays of any shape
     address: str = field(default="", repr=False)  # a server's whole address, which may hold a token and is never shown
 
 # %% ../../nbs/internals/asking/adapter.ipynb #f6faabf0

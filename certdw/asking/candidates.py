@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from .adapter import Preprocessing, answering, as_classifier, describe
+from .dense_search import MOST_SEARCHED, DenseSearch
 from .health_checks import Finding, changes_of_mind, inaccuracy, unsteadiness
 from .journal import MOST_CONFIRMED, Interview
 from .outputs import Reading
@@ -27,6 +28,7 @@ from ..core.stored import stored
 from ..datasets.data import as_batch
 from ..method.alignment import align, right_at_best
 from ..method.keys import Key
+from ..method.tasks.table import DENSE, UNLABELLED
 from ..nets.classifiers import Classifier, predict
 
 # %% ../../nbs/internals/asking/candidates.ipynb #190362ee
@@ -192,6 +194,28 @@ def _the_best(search: Search, ways: list[Way], choose: Choose) -> list[Way]:
     return [tried[choose([first, *others])]]
 
 
+def _dense_candidate(
+    search: DenseSearch, searching: bool, room: float, choose: Choose
+) -> tuple[list[Candidate], int, Callable[[], Review]]:
+    "The one way to ask a segmenter or a detector. Its first answers are asked for again after the test."
+    findings = [Finding(text) for text in search.suspect.warnings]
+    if searching and room < MOST_SEARCHED:
+        findings.append(Finding("the budget does not cover the search for the suspect's preprocessing", grave=True))
+    way = search.best(choose) if searching and room >= MOST_SEARCHED else search.first()
+    images = as_batch(search.images)
+    before = search.classifier(way)(images)
+    search.interview.confirm(N_CONFIRMED_FIRST, (way.output,))
+
+    def review() -> Review:
+        search.interview.confirm(MOST_CONFIRMED, (way.output,))
+        is_steady = np.isclose(before, search.classifier(way, "again")(images), 0.01, 0.01).mean() > 0.98
+        return Review("" if is_steady else "the suspect answers the same image differently", len(images))
+
+    settings = _settings(way.intake.given, Reading(way.output, "scores"))
+    chosen = f"sent {way.intake}; read the output {way.output!r}"
+    return [_candidate(search.classifier(way), settings, chosen, findings)], search.interview.n_asked, review
+
+
 def find_candidates(
     interview: Interview,
     key: Key,
@@ -211,6 +235,8 @@ def find_candidates(
     if it no longer gives the answers that the journal has.
     """
     room = math.inf if interview.journal or interview.budget is None else interview.budget
+    if choose and key.task in DENSE:
+        return _dense_candidate(DenseSearch(interview, key, flags, output), searching, room - n_test, choose)
     allowance = room - n_test - 3 * N_REPEATED
     search = Search(interview, key.queries, key.labels, key.classes, flags, output, allowance, bool(choose))
     ways = [search.first()]
@@ -218,6 +244,9 @@ def find_candidates(
     if searching:
         ways = search.tied()
         ways = _the_best(search, ways, choose) if choose else ways
+        if key.task == UNLABELLED and ways[0].right.mean() < 0.5:  # her clusters cannot tell, so we pay for a few
+            usual = [way for way in search.ways if way.intake.given.order == search.ways[0].intake.given.order]
+            ways = list(dict.fromkeys([ways[0], *usual[:2]]))
     else:
         findings.append(Finding("no other preprocessing was tried, since the search was turned off"))
     if search.cut_short:
@@ -227,7 +256,11 @@ def find_candidates(
     watch = _Watch(search, ways[0])
     interview.confirm(N_CONFIRMED_FIRST, watch.names)
     aligned = align(classifiers[0], key.queries, key.labels, key.classes)
-    if choose:
+    if key.task == UNLABELLED:  # he need not agree with her clusters, but a working model does not ignore them
+        findings += [Finding("the suspect's answers do not follow what the images show", True)] * bool(
+            ways[0].right.mean() < 1.2 * np.bincount(key.labels).max() / len(key.labels)
+        )
+    elif choose:
         findings += _accuracy(np.where(ways[0].right, search.labels, -1), search.images, search.labels, ways[0])
     else:
         findings += _accuracy(aligned.predictions, key.queries, key.labels, ways[0])

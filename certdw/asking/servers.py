@@ -163,18 +163,29 @@ class Server:
             halves = self._in_parts(np.array_split(tensor, 2))
             self.most = min(self.most, n - 1)
             return halves
+        tensors = self._read(reply, n)
         self.proven[tensor.shape[1:]] = is_one_image
-        try:
-            length = int(reply.headers.get(_JSON_LENGTH, len(reply.content)))
-            tensors = _tensors(self.connection.parse(reply.content[:length]), reply.content[length:], n)
-        except Refused:
-            raise
-        except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
-            raise InputError(f"{self.name}: the answer is not in the Open Inference Protocol") from error
         try:
             return outputs_of(tensors, n)
         except InputError as error:
             raise Refused(f"{self.name}: {error}") from error
+
+    def arrays(self, tensor: np.ndarray) -> dict[str, Any]:
+        "All outputs for a `tensor` of one image, in their own shapes. Raises as `outputs` does."
+        reply = self._infer(tensor, 1)
+        assert reply
+        found = self._read(reply, 1)
+        self.proven[tensor.shape[1:]] = False
+        return found
+
+    def _read(self, reply: Reply, n: int) -> dict[str, Any]:
+        try:
+            length = int(reply.headers.get(_JSON_LENGTH, len(reply.content)))
+            return _tensors(self.connection.parse(reply.content[:length]), reply.content[length:], n)
+        except Refused:
+            raise
+        except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise InputError(f"{self.name}: the answer is not in the Open Inference Protocol") from error
 
     def _in_parts(self, parts: list[np.ndarray]) -> Outputs:
         pieces = [self.outputs(part) for part in parts]

@@ -222,7 +222,14 @@ def _is_address(suspect: Any) -> bool:
 def _from_server(url: str, **options: Any) -> Suspect:
     server = Server(url, **options)
     return Suspect(
-        server.name, server.outputs, server.shape, server.dtype, remote=True, encoded=server.encoded, address=url
+        server.name,
+        server.outputs,
+        server.shape,
+        server.dtype,
+        remote=True,
+        encoded=server.encoded,
+        raw=server.arrays,
+        address=url,
     )
 
 

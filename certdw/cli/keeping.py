@@ -13,7 +13,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from .options import Data, Device, KeyFile, given
-from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, hints
+from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, Task, hints
 from ..core.progress import one_line
 
 # %% ../../nbs/internals/cli/keeping.ipynb #877770f6
@@ -34,12 +34,13 @@ def rehearse(
     image_column: ImageColumn = None,
     label_column: LabelColumn = None,
     split_column: SplitColumn = None,
+    task: Task = None,
 ) -> None:
     "Train thieves on a trial release of DATA, and say what the mark is worth. Writes nothing."
     from certdw.protect import rehearsing
 
     reading = hints(layout, table, image_column, label_column, split_column)
-    found = rehearsing.rehearse(data, guide=guide, hints=reading, **given(psnr=psnr, level=level, seed=seed))
+    found = rehearsing.rehearse(data, guide=guide, hints=reading, **given(psnr=psnr, level=level, seed=seed, task=task))
     print(json.dumps(found.as_dict()) if as_json else found.as_text())
 
 

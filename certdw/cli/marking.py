@@ -14,7 +14,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from .options import Data, Device, Force, given
-from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, hints
+from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, Task, hints
 from ..core.progress import one_line
 from ..core.storage import require
 
@@ -101,6 +101,7 @@ def mark(
     preview: Annotated[
         Path | None, Option(help="Write only this HTML page of a sample, before and after. Needs no --out or --key.")
     ] = None,
+    task: Task = None,
     force: Force = False,
 ) -> None:
     "Write a watermarked release of DATA, and the key that verifies it."
@@ -112,7 +113,7 @@ def mark(
     reading = hints(layout, table, image_column, label_column, split_column)
     if preview:
         shaping = given(
-            scheme=scheme, rate=rate, seed=seed, strength=strength, budget=budget, psnr=psnr, exclude=exclude
+            scheme=scheme, rate=rate, seed=seed, strength=strength, budget=budget, psnr=psnr, exclude=exclude, task=task
         )
         steps = given(extend=extend, licensee=licensee, plan=plan, challenge=challenge)
         api.preview(data, preview, reading, force, guide=guide, **shaping, **steps)
@@ -126,7 +127,8 @@ def mark(
     assert out and key
     source, options = api.prepare(locals(), replace(reading, include=tuple(include or ())))
     result: dict[str, Any] = {
-        "classes": list(source.classes),
+        "task": source.task,
+        "classes": [] if source.task == "unlabelled" else list(source.classes),
         "train": source.n_train,
         "test": len(source.labels) - source.n_train,
         **dict.fromkeys(

@@ -27,9 +27,9 @@ FIELDS = {
     "witness": "marks level gains smoothing_gain sigma n_draws",
     "witness arrays": "phases",
     "grating": "direction period colour strength target",
-    "twins in parts": "level max_queries psnr guide n_groups",
+    "twins in parts": "level max_queries psnr guide n_groups task?",
     "twin part": "secret",
-    "twin part arrays": "ranks images groups labels rivals turns pictures picture_starts features pushes",
+    "twin part arrays": "ranks images groups labels rivals turns pictures picture_starts features pushes regions?",
     "twin roster": "origin",
     "twin roster arrays": "digests groups gains",
     "twins": "level max_queries psnr guide n_groups focus? origin?",
@@ -44,7 +44,7 @@ FIELDS = {
     "exact result": f"{_RESULT} p_value level forgery_bits",
     "twins result": (
         f"{_RESULT} p_value level forgery_bits n_groups n_agreeing n_disagreeing leanings views n_classes_taken "
-        "n_versions n_choices licensees"
+        "n_versions n_choices licensees task"
     ),
     "witness result": f"{_RESULT} p_value level forgery_bits sigma n_marks n_classes smoothed shares",
     "paper result": (
@@ -75,7 +75,8 @@ def stored(kind: str, thing: object) -> dict[str, Any]:
     "Return the fields of `thing` under the names that the format `kind` gives them."
     optional = [field.endswith("?") for field in FIELDS[kind].split()]
     values = {name: getattr(thing, attribute) for name, attribute in attributes(kind).items()}
-    return {name: value for (name, value), rare in zip(values.items(), optional, strict=True) if not rare or value}
+    each = zip(values.items(), optional, strict=True)
+    return {name: value for (name, value), rare in each if not rare or hasattr(value, "shape") or value}
 
 
 def restored(kind: str, values: Mapping[str, Any]) -> dict[str, Any]:

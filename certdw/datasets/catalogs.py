@@ -11,7 +11,7 @@ import math
 import os
 import posixpath
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -64,6 +64,9 @@ class Catalog:
     container: Container = field(default_factory=Container)
     span: Span | None = None
     has_fixed_labels: bool = False
+    task: str = "classification"
+    truths: list[Callable[[], np.ndarray]] = field(default_factory=list, repr=False)  # each entry's mask or boxes
+    belongings: frozenset[str] = field(default=frozenset(), repr=False)  # other files that are known to belong
 
 # %% ../../nbs/internals/datasets/catalogs.ipynb #853ff16c
 def hold_out(labels: list[str], names: list[bytes]) -> set[int]:
@@ -158,8 +161,8 @@ def _rooted(catalog: Catalog, bare: bool) -> Catalog:
     return replace(catalog, root=Path(root), entries=entries, others=others, bystanders=bystanders, left=left)
 
 
-def make_catalog(opened: Opened, reading: Reading, strict: bool = True) -> Catalog:
-    "Check each image that `reading` labels. Raises `InputError` without two classes, or if `strict` and one is lost."
+def make_catalog(opened: Opened, reading: Reading, strict: bool = True, fewest_classes: int = 2) -> Catalog:
+    "Check each image that `reading` labels. Raises `InputError` with too few classes, or if `strict` and one is lost."
     listing = opened.listing
     where = opened.listing.name or "."
     tables = [table for table in opened.tables if table.images]
@@ -186,7 +189,8 @@ def make_catalog(opened: Opened, reading: Reading, strict: bool = True) -> Catal
     where = listing.shown(tables[0].name) if opened.bare and tables else where
     if strict:
         _check_no_class_is_lost(opened, reading, classes, files)
-    require(len(classes) >= 2, f"{where}: needs readable training images of 2 classes or more, and has {len(classes)}")
+    needed = "readable training images" + f" of 2 classes or more, and has {len(classes)}" * (fewest_classes > 1)
+    require(len(classes) >= fewest_classes, f"{where}: needs {needed}")
     if unknown := sorted({entry.label for entry in entries} - set(classes)):
         raise InputError(f"{where}: test images of classes that have no training images: {some(unknown)}")
     span = _common_span([entry.survey.span for entry in entries if entry.survey.span])

@@ -30,7 +30,8 @@ class Hints:
 
     `layout` is one of `_LAYOUTS`, and `tables` are the only tables to read. A column is given by its heading or by its
     number from 1. The `split_column` may also be `none`. `include` has patterns such as `docs/*`, for the files or
-    arrays that a release is to have although they are not known to belong to the data set.
+    arrays that a release is to have although they are not known to belong to the data set. The `task` is
+    found from the annotations, unless it is given.
     """
 
     layout: str | None = None
@@ -39,6 +40,7 @@ class Hints:
     label_column: str | None = None
     split_column: str | None = None
     include: Sequence[str] = ()
+    task: str | None = None
 
     def __post_init__(self) -> None:
         require(self.layout in (None, *_LAYOUTS), f"unknown layout {self.layout!r}; use {', '.join(_LAYOUTS)}")
@@ -109,6 +111,12 @@ class Listing:
             for ending in _endings(path):
                 found[ending].append(path)
         return dict(found)
+
+    def set_aside(self, masks: set[str]) -> None:
+        "Count these files as `masks` too."
+        self.masks = self.masks | masks
+        for name in ("images", "_by_ending"):
+            vars(self).pop(name, None)
 
     def shown(self, path: str) -> str:
         "The file at `path`, as a message names it."

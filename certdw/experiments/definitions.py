@@ -15,6 +15,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from ..core.storage import fingerprint
+from .plugins import stamps
 
 # %% ../../nbs/internals/experiments/definitions.ipynb #07da15b7
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -112,4 +113,5 @@ _STORED = frozenset(
 
 def changed_definitions(makers: dict[str, Any]) -> dict[str, str]:
     "Return the definition of each of the named `makers` that is not the one with which the stored models were made."
-    return {name: found for name, maker in makers.items() if f"{name}:{(found := _definition(maker))}" not in _STORED}
+    found = {name: "".join(stamps(maker)) or _definition(maker) for name, maker in makers.items()}
+    return {name: definition for name, definition in found.items() if f"{name}:{definition}" not in _STORED}

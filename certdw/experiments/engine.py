@@ -32,6 +32,7 @@ from ..core.progress import in_turns, progress
 from ..core.storage import InputError, brief, fingerprint
 from ..datasets.data import Dataset
 from .cache import Cache, Row, Weights, replace_table
+from .plugins import Plugin, blaming, run_plugins, running_plugins
 
 # %% ../../nbs/internals/experiments/engine.ipynb #1636b076
 class Job(Protocol):
@@ -76,12 +77,13 @@ class _Holder(WorkerPlugin):
 
 @dataclass(frozen=True)
 class _Briefing:
-    "What a task knows besides its job: where its data is, the chosen device, and each worker's number on its host."
+    "What a task knows besides its job: its data, the device, each worker's number on its host, and the plugins."
 
     holder: str
     dataset: int
     device: str
     numbers: dict[str, int]
+    plugins: tuple[Plugin, ...]
 
 
 @contextlib.contextmanager
@@ -90,7 +92,9 @@ def _at_work(briefing: _Briefing) -> Iterator[Dataset]:
     worker = get_worker()
     with _ONE_AT_A_TIME, as_worker(briefing.device, briefing.numbers.get(worker.address, len(briefing.numbers))):
         tune_process()
-        yield worker.plugins[briefing.holder].datasets[briefing.dataset]  # type: ignore[attr-defined]
+        run_plugins(briefing.plugins)
+        with blaming(briefing.plugins):
+            yield worker.plugins[briefing.holder].datasets[briefing.dataset]  # type: ignore[attr-defined]
 
 
 def _train(briefing: _Briefing, job: Job) -> Weights:
@@ -168,7 +172,7 @@ class _Run:
 
     def submit(self, task: _Task, weights: Weights | None) -> None:
         dataset, job = task
-        briefing = _Briefing(self.holder, dataset, device_choice(), self.numbers)
+        briefing = _Briefing(self.holder, dataset, device_choice(), self.numbers, running_plugins())
         future: Future
         if weights is None:
             self.started[job.name] = time.monotonic()

@@ -34,6 +34,7 @@ from certdw.experiments.engine import (
     update_table,
 )
 from .execution import execute, one_kernel, study_names
+from .plugins import blaming, running_plugins
 from .profiles import Setting, load_profile, study_profile, suggest
 from .scoring import PaperJob, plan
 from .summary import as_frame, learnt, summarise
@@ -289,7 +290,8 @@ class Grid:
                 sizes = (len(data.x_train), len(data.x_test), data.n_classes)
             jobs = plan(setting, name)
             todo = [job for job in jobs if missing_rows(job, cache)]
-            speeds = _speeds(setting.recipe, shape, sizes[2])
+            with blaming(running_plugins()):
+                speeds = _speeds(setting.recipe, shape, sizes[2])
             untrained = Counter(
                 (job.model.scheme, job.model.recipe.epochs) for job in todo if not cache.has_weights(job.name)
             )

@@ -31,6 +31,7 @@ import certdw
 from ..core.storage import InputError, brief, require
 from ..datasets.data import NAMED
 from .controls import CONTROLS
+from .plugins import read_plugins, run_plugins
 from ..method.calibration import threshold_rank
 from ..method.noises import NOISE_KINDS
 from ..method.watermarking import SCHEMES
@@ -40,6 +41,10 @@ from ..nets.training import Recipe
 # %% ../../nbs/internals/experiments/profiles.ipynb #1a521ebb
 def _items(text: Any) -> Any:
     return list(dict.fromkeys(re.findall(r"[^,\s]+", text))) if isinstance(text, str) else text
+
+
+def _files(text: Any) -> Any:
+    return [name for name in text.split("\n") if name] if isinstance(text, str) else text
 
 
 def _ends(text: Any) -> Any:
@@ -64,6 +69,7 @@ class Setting(BaseModel):
     data: str | None = None
     sigmas: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_items), Field(min_length=1)]
     schemes: Annotated[tuple[str, ...], BeforeValidator(_items), Field(min_length=1)] = tuple(SCHEMES)
+    plugins: Annotated[tuple[str, ...], BeforeValidator(_files)] = ()
     controls: Annotated[tuple[str, ...], BeforeValidator(_items)] = ()
     architectures: Annotated[tuple[str, ...], BeforeValidator(_items)] = ()
     attacks: Annotated[tuple[str, ...], BeforeValidator(_items)] = ()
@@ -144,6 +150,9 @@ def _read(path: Path) -> _Sections:
         require(not comma, f"{path}: [{name}] sigmas is ambiguous; use a decimal point, and a space after each comma")
         if values.get("data") not in (None, *NAMED):
             values["data"] = str(path.parent / Path(values["data"]).expanduser())
+        if "plugins" in values:
+            files = filter(None, (file.strip(" \t\"'") for file in re.split("[,\n]", parser[name]["plugins"])))
+            values["plugins"] = "\n".join(str((path.parent / Path(file).expanduser()).resolve()) for file in files)
         sections[name] = path, values
     return sections
 
@@ -174,6 +183,7 @@ def _setting(dataset: str, values: dict[str, Any], where: str) -> Setting:
         cause = first.get("ctx", {}).get("error") or first["msg"].lower()
         raise InputError(f"{where}: {key} = {values.get(key, '')}: {cause}") from error
     require(setting.copies or setting.copies_augmented == "after", f"{where}: copies_augmented needs copies = NUMBER")
+    run_plugins(read_plugins(setting.plugins))
     nets = setting.recipe.architecture, *setting.architectures
     for words, known in [
         (nets, [*ARCHITECTURES]),

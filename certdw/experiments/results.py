@@ -49,9 +49,9 @@ class Results:
     alpha: float = 0.05
 
     def path(self, table: str) -> Path:
-        own = {"scores": "scores.csv", "witness": "witness.csv", "twins": "twins.csv", "slice": "slice/scores.csv"}
+        own = {"scores": "scores.csv", "witness": "witness.csv", "twins": "twins.csv"}
         own |= {"paper": "paper/scores.csv", "uniform": "paper/uniform/scores.csv"}
-        own |= {"paper-attacks": "paper/studies/attacks.csv"}
+        own |= {"paper-attacks": "paper/studies/attacks.csv", "paper-leads": "paper/studies/leads.csv"}
         return self.folder / own.get(table, f"studies/{table}.csv")
 
     @cached_property
@@ -107,6 +107,7 @@ _STYLES = {
     "blended-noise": (PALETTE[2], "^"),
     "hardened": (PALETTE[3], "D"),
     "witness": (PALETTE[4], "P"),
+    "imbalanced": (PALETTE[3], "v"),
 }
 _RATES = {
     "vsr": "VSR",

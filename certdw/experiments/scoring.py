@@ -22,6 +22,7 @@ from ..datasets.data import Dataset, as_batch, split
 from .cache import Row, seal
 from .controls import CONTROLS, oversampled
 from .definitions import changed_definitions
+from .plugins import stamps
 from .profiles import Setting
 from .published import WATERMARKS
 from ..method.authors_watermarks import Form, for_wsr, in_form, with_copies
@@ -322,7 +323,7 @@ class PaperJob:
     @property
     def row_ids(self) -> list[str]:
         how = [self.name, self.dataset, self.n_draws, self.channel, self.n_test, [probe.name for probe in self.probes]]
-        how += _other_noise(self.noise).values()
+        how += [*_other_noise(self.noise).values(), *stamps(noise_kind(self.noise))]
         return [fingerprint([how, float(sigma)])[:16] for sigma in self.sigmas]
 
     def train(self, data: Dataset) -> nn.Module:

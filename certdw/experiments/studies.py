@@ -35,6 +35,7 @@ class Measurement:
     parameters: dict[str, Any] = field(default_factory=dict)
     owner: Model | None = None
     labels: dict[str, str] = field(default_factory=dict)
+    depends_on: tuple[str, ...] = ()  # whatever else should give it new scores when it changes
 
     @property
     def name(self) -> str:
@@ -45,6 +46,7 @@ class Measurement:
         how = stored("scoring", self.setting)
         names = {attribute: name for name, attribute in attributes("measurements").items()}
         what = [names.get(self.measure.__name__, self.measure.__name__), self.parameters, self.labels]
+        what += self.depends_on
         return [fingerprint([self.name, (self.owner or self.model).name, how, what])[:16]]
 
     def train(self, data: Dataset) -> nn.Module:

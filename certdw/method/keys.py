@@ -11,6 +11,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -170,6 +171,10 @@ class Key:
         return [*(self.earlier.versions if self.earlier else ()), self]
 
     @property
+    def task(self) -> str:
+        return getattr(self.twins, "task", None) or "classification"
+
+    @property
     def licensees(self) -> list[str]:
         return list(dict.fromkeys(copy["name"] for copy in self.record.get("copies", ())))
 
@@ -251,7 +256,9 @@ def noted(key: Key, **notes: Any) -> Key:
 
     Returns the key, with the same commitment.
     """
-    return _keeping_digest(key, record=key.record | notes)
+    changed = copy(key)
+    vars(changed)["record"] = key.record | notes
+    return changed
 
 
 def as_of(key: Key, published: object) -> Key:

@@ -27,7 +27,7 @@ from ..datasets.listing import NO_HINTS, Hints
 from ..evidence.preview import preview_page
 from ..method.gratings import LEVEL
 from ..method.keys import Key, commitment, load_key, save_key
-from .marking import Options, check_places, choose_images, publish
+from .marking import Options, check_places, check_task, choose_images, publish
 from .verifying import verify as verify
 from ..publishing.opening import open_source
 from ..publishing.sources import Source, describe
@@ -49,7 +49,10 @@ def prepare(arguments: Mapping[str, Any], hints: Hints) -> tuple[Source, Options
         require(
             load_key(key).scheme == options.scheme, f"{key}: was planned with another scheme, and a plan cannot change"
         )
-    source = open_source(arguments["data"], hints)
+    task = arguments.get("task") or hints.task
+    if not task and options.has_key and (task := load_key(key).task) == "classification":
+        task = None
+    source = open_source(arguments["data"], replace(hints, task=task))
     source.check_release(out)
     choose_images(source, key, options)
     logging.getLogger("certdw").warning("%s", "\n".join(describe(source)))
@@ -85,6 +88,7 @@ def mark(
     extend: bool = False,
     licensee: str | None = None,
     exclude: Sequence[str] = (),
+    task: str | None = None,
 ) -> str:
     """Write a marked release of a data set, and the key that verifies it.
 
@@ -102,6 +106,7 @@ def mark(
         channel: For the paper's schemes, whether noisy queries are `clipped` to 8 bits or `unclipped`.
         plan: Write only a key without its draws, and return the digest to publish.
         challenge: The public text that completes a planned key. The other options are then those of the plan.
+        task: `classification`, `segmentation`, `detection` or `unlabelled`. Only the last has to be given.
         hints: The layout, tables and columns to read, where `data` can be read in two ways, and files to include.
         psnr: For `twins`, the least peak signal-to-noise ratio of a change, from 30 to 50 dB. By default 37,
             and 35.5 for tiny images.
@@ -133,11 +138,13 @@ def preview(data: Where, page: Where, hints: Hints = NO_HINTS, force: bool = Fal
 
     The `options` are those of `mark` that shape the mark, such as `psnr`. Raises `InputError` as `mark` does.
     """
+    hints = replace(hints, task=options.pop("task", hints.task))
     chosen = Options(**options)
     require(not chosen.has_key and not chosen.plan, "--preview is for a first release, and uses no key")
     check_output(page, "preview", force, [data])
     source = open_source(data, hints)
     scheme = scheme_named(chosen.scheme)
+    check_task(source, chosen.scheme)
     source.choose(scheme.holds_out(None), chosen.exclude)
     with tempfile.TemporaryDirectory() as scratch:
         edits = scheme.sample(source, _N_PREVIEWED, Path(scratch, "key"), chosen.for_scheme())

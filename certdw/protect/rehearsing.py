@@ -19,6 +19,7 @@ from scipy.special import ndtr, ndtri
 from torch import nn
 
 from ..core.progress import note, progress
+from ..core.storage import require
 from ..datasets.data import Dataset
 from ..datasets.listing import NO_HINTS, Hints
 from ..method.gratings import LEVEL
@@ -161,18 +162,20 @@ def rehearse(
     level: float = LEVEL,
     hints: Hints = NO_HINTS,
     seed: int | None = None,
+    task: str | None = None,
 ) -> Rehearsal:
     """Forecast what the default mark would be worth on `data`, and write nothing.
 
     The options are those of `mark`. Beyond 2,000 photographs or 4,600 tiny images, which is what a key can ask about,
     a random sample is marked. Raises `InputError` for data that `mark` would refuse before its own rehearsal.
     """
-    source = open_source(data, hints)
+    source = open_source(data, replace(hints, task=task or hints.task))
     most = _MOST_PHOTOGRAPHS if min(source.shape[:2]) >= 64 else _MOST_TINY
     options = Options(rate=min(1, most / source.n_train), seed=seed, level=level, psnr=psnr, guide=guide)
     scheme = scheme_named(options.scheme)
     source.choose(scheme.holds_out(None))
     with tempfile.TemporaryDirectory() as scratch:
         trial = scheme.trial(scheme.plan(source, Path(scratch, "key"), options.for_scheme()))
+    require(trial, f"{data}: masks and boxes are rehearsed only with --guide pretrained")
     assert trial
     return rehearsal_of(trial)

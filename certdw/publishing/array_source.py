@@ -22,7 +22,7 @@ from ..core.storage import require
 from ..datasets.arrays import Part, read_parts
 from ..datasets.data import NAMED, load_arrays
 from ..datasets.images import read_image, to_bytes
-from ..datasets.names import splits_among, words
+from ..datasets.names import SPLITS, splits_among, words
 from .belonging import is_included, is_part_of_set
 from .sources import Edits, SharedChanges, Source, find_copies
 from .survival import Fidelity, enlarged, fidelity
@@ -49,14 +49,21 @@ def _add_all(
     return [(new, fidelity(old, new, changes[key])) for old, new, key in zip(images, changed, keys, strict=True)]
 
 
+def _with_stand_ins(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    "The images among `arrays`, with labels that mean nothing."
+    images = {name: array for name, array in arrays.items() if array.ndim > 2}
+    splits = {name: next((word for word in words(name) if word in SPLITS), "") for name in images}
+    return images | {f"y_{splits[name]}": np.arange(len(array)) % 2 for name, array in images.items()}
+
+
 class ArraySource(Source):
     "A named set or an `.npz`. It is held in memory."
 
-    def __init__(self, source: str | Path, include: Sequence[str] = ()) -> None:
+    def __init__(self, source: str | Path, include: Sequence[str] = (), unlabelled: bool = False) -> None:
         self.name = str(source)
         self.include = include
         self.arrays = load_arrays(source)
-        self.found = found = read_parts(self.arrays, source)
+        self.found = found = read_parts(_with_stand_ins(self.arrays) if unlabelled else self.arrays, source)
         self.classes = found.classes
         self.shape = found.parts[0].x.shape[1:]
         self.labels = found.labels
@@ -66,6 +73,10 @@ class ArraySource(Source):
         self.n_train = sum(len(part.x) for part in found.parts if not part.test)
         used = [name for part in found.parts for name in (part.x_name, part.y_name)]
         self.how = f"the arrays {some(used, 6)}"
+        if unlabelled:
+            self.task = "unlabelled"
+            used = used[::2]
+            self.how = f"nowhere: the images in {some(used)} are unlabelled"
         others = [name for name in self.arrays if name not in used]
         self.left_out = [n for n in others if not (is_part_of_set(n, self.arrays[n]) or is_included(n, include))]
         self.arrays = {name: array for name, array in self.arrays.items() if name not in self.left_out}

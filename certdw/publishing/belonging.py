@@ -55,6 +55,8 @@ def belonging(catalog: Catalog, include: Sequence[str] = ()) -> list[str]:
     def belongs(path: str) -> bool:
         if is_included(path, include):
             return kind_of(catalog.root / path) != "key"
+        if path in catalog.belongings:
+            return True
         if is_image(path):
             return path in images
         of_an_image = stem(stem(path) if is_image(stem(path)) else path) in stems or posixpath.basename(path) in listed

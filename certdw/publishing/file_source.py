@@ -12,11 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..datasets.catalogs import read_catalog, working_shape
+from ..datasets.catalogs import working_shape
 from ..datasets.data import labels_of, read_entries
 from ..datasets.images import read_whole
 from ..datasets.listing import NO_HINTS, Hints
 from ..formats.images import with_change
+from .annotated import read_any
 from .belonging import belonging, lookalikes
 from .release import try_changes, write_release
 from .sources import Edits, Source, about, find_copies
@@ -31,7 +32,7 @@ class FileSource(Source):
 
     def __init__(self, source: str | Path, hints: Hints = NO_HINTS) -> None:
         self.name = str(source)
-        catalog = read_catalog(source, hints)
+        catalog = read_any(source, hints)
         kept = set(belonging(catalog, hints.include))
         self.left_out = [path for path in catalog.others if path not in kept]
         gone = set(self.left_out)
@@ -41,6 +42,7 @@ class FileSource(Source):
         others = [path for path in catalog.others if path in kept]
         self.catalog = catalog = replace(catalog, others=others, bystanders=bystanders)
         self.how = catalog.how
+        self.task = catalog.task
         self.classes = catalog.classes
         self.shape = working_shape(catalog)
         self.labels = labels_of(catalog, catalog.entries)
@@ -69,6 +71,9 @@ class FileSource(Source):
 
     def read(self, indices: np.ndarray, shape: tuple[int, int, int] | None = None) -> np.ndarray:
         return read_entries(self.catalog, [self.catalog.entries[i] for i in indices], shape or self.shape)
+
+    def truth(self, index: int) -> np.ndarray:
+        return self.catalog.truths[index]()
 
     def before_and_after(self, index: int, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         original = (self.catalog.root / self.catalog.entries[index].path).read_bytes()

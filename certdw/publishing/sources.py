@@ -90,6 +90,7 @@ class Source(ABC):
     left_out: Sequence[str] = ()  # the files or arrays that a release does not get
 
     n_excluded: int = 0
+    task: str = "classification"  # under any other, the `labels` say nothing
     is_lossy: bool = False  # whether saving some of its files rounds their colours
 
     @abstractmethod
@@ -120,6 +121,10 @@ class Source(ABC):
     @abstractmethod
     def before_and_after(self, index: int, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         "An image at its own size in grey levels, as it is and as `write` would publish it with `change`."
+
+    def truth(self, index: int) -> np.ndarray:
+        "The mask or the boxes of an upright image, if the `task` has them."
+        raise InputError(f"{self.name}: has no masks or boxes")
 
     def make_up(self, changes: Mapping[int, np.ndarray], floor: float) -> tuple[dict[int, float], float]:
         "Return gains that make up for what saving takes from `changes`, within `floor` dB, and the survival then."
@@ -194,8 +199,9 @@ def describe(source: Source) -> list[str]:
     n_held = int(source.test.sum())
     held = f", so {n_held:,} training images are held out to ask with"
     facts = [
+        *[("task", source.task)] * (source.task != "classification"),
         ("labels", f"from {source.how}"),
-        ("classes", f"{len(source.classes):,}: {some(source.classes, 12)}"),
+        *[("classes", f"{len(source.classes):,}: {some(source.classes, 12)}")] * (source.task != "unlabelled"),
         ("train", f"{source.n_train:,} images"),
         ("test", f"{n_test:,} images" if n_test else "none" + held * bool(n_held)),
     ]

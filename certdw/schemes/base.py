@@ -116,6 +116,7 @@ class Scheme(ABC):
     plan_format: PlanFormat | None = None  # that row, for a scheme that is added
     warning: str = ""  # what the owner must know before it writes
     uses_scores: bool = False
+    tasks: tuple[str, ...] = ("classification",)
     needs_calibration: bool = False
     has_sheet: bool = False  # whether the owner gets a contact sheet
     frames: bool = False  # whether its test crops for itself, reads embeddings, and has `best_way`

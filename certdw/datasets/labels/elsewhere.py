@@ -87,12 +87,13 @@ def splits_by_name(reading: Reading, where: str) -> dict[str, str]:
 _BINARY = tuple(
     ".mat .npy .npz .pkl .pickle .pt .pth .h5 .hdf5 .xls .xlsx .ods .db .sqlite .arrow .feather .rds".split()
 )
+_FEWEST_NAMED = 5  # images, by a file that is about them
 _TEXT = tuple(".txt .json .yaml .yml .xml .toml .csv .tsv .lst .list".split())
 
 
 def unread_files(listing: Listing, tables: Iterable[Table], about: str) -> list[str]:
     "The files of `listing` that are none of the `tables`, and whose names are `about` a split, or `about` labels."
-    read = {table.name for table in tables if table.images}
+    read = {table.name for table in tables if len(table.images) >= _FEWEST_NAMED}
     pattern = "split|setid|partition|^folds?" if about == "split" else "label|anno|class|truth|^gt|list"
     names = {stem(path) for path in listing.images}
 
@@ -103,7 +104,7 @@ def unread_files(listing: Listing, tables: Iterable[Table], about: str) -> list[
     def names_images(path: str) -> bool:
         with open(listing.root / path, "rb") as file:
             found = re.findall(r"[^\s\"',;:/\\<>\[\]]+", file.read(2**22).decode(errors="replace").replace("\0", ""))
-        return len({*found, *map(stem, found)} & names) >= 5
+        return len({*found, *map(stem, found)} & names) >= _FEWEST_NAMED
 
     files = filter(says_so, listing.files if listing.searched else ())
     return [

@@ -91,6 +91,7 @@ def _no_labels(listing: Listing, tables: list[Table]) -> InputError:
         hint += (
             f"; we do not read {some(unread, 3)}, so write its labels into a CSV file with the columns path and label"
         )
+    hint += "; for images without labels, mark them with --task unlabelled"
     return InputError(f"{listing.name}: needs images of 2 classes or more, and has no class folders and {why}{hint}")
 
 # %% ../../../nbs/internals/datasets/labels/layouts.ipynb #e547a09a

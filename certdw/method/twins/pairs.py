@@ -6,7 +6,7 @@
 __all__ = ['SMALLEST_PHOTOGRAPH', 'Pairs', 'pairs_of']
 
 # %% ../../../nbs/internals/method/twins/pairs.ipynb #a5fc4743
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
@@ -40,6 +40,8 @@ class Pairs:
     classes: tuple[str, ...]
     n_groups: int
     max_queries: int
+    task: str = "classification"
+    regions: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def __post_init__(self) -> None:
         fits = self.labels.max(initial=0) < len(self.classes) and self.rivals.max(initial=0) < len(self.clean)
@@ -79,7 +81,8 @@ def _in_parts(plan: Twins) -> dict[str, Any]:
     parts = list(plan.disclosed.values())
     order = np.argsort(np.concatenate([part.ranks for part in parts]), kind="stable")
     files = [pair for part in parts for pair in _files(part)]
-    names = ("groups", "labels", "rivals", "turns", "features", "pushes")
+    names: tuple[str, ...] = ("groups", "labels", "rivals", "turns", "features", "pushes")
+    names += ("regions",) if all(part.regions is not None for part in parts) else ()
     require(
         len({(p.features.shape[1:], p.pushes.shape[1:]) for p in parts}) == 1, "the key is damaged: its parts differ"
     )
@@ -101,4 +104,4 @@ def pairs_of(key: Key) -> Pairs:
         raise InputError(f"the twins test needs a twins key, not one of the scheme {key.scheme}")
     own = _in_parts(plan) if isinstance(plan, Twins) else _first(plan)
     shared: dict[str, Any] = {"clean": key.queries, "clean_labels": key.labels, "classes": key.classes}
-    return Pairs(**own, **shared, n_groups=plan.n_groups, max_queries=plan.max_queries)
+    return Pairs(**own, **shared, n_groups=plan.n_groups, max_queries=plan.max_queries, task=key.task)

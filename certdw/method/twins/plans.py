@@ -100,6 +100,7 @@ class Part(_Hashed):
     picture_starts: np.ndarray
     features: np.ndarray  # N×2×F bytes: what the pretrained guide sees in each twin; or F is 0
     pushes: np.ndarray  # for a tiny image, a change that spoils its label; or an empty row
+    regions: np.ndarray | None = None  # for masks and boxes: the group of each place, and the truth
 
     def __post_init__(self) -> None:
         count = len(self.groups)
@@ -107,6 +108,8 @@ class Part(_Hashed):
         fits = all(c.shape == (count,) and c.dtype.kind == "i" and c.min(initial=0) >= 0 for c in columns)
         fits = fits and self.picture_starts.shape == (2 * count + 1,) and len(self.pushes) == count
         fits = fits and self.features.shape[:-1] == (count, 2) and self.features.dtype == np.uint8
+        if self.regions is not None:
+            fits = fits and self.regions.shape == (count, 2, 48, 48) and self.regions.dtype == np.int16
         require(fits, "its tables of pairs do not fit together")
 
 
@@ -134,12 +137,14 @@ class Twins:
     parts: tuple[Part | str, ...] = field(repr=False)
     roster: Roster | str = field(repr=False)
     reference: Arrays = field(default_factory=dict, repr=False)  # the weights of a net of the unmarked data, if any
+    task: str | None = None  # unless it is classification
 
     def __post_init__(self) -> None:
         require(0 < self.n_groups <= MAX_GROUPS, f"the number of groups must be from 1 to {MAX_GROUPS}")
         require(len(self.parts) == N_PARTS and self.disclosed, f"it must have {N_PARTS} parts, and show one")
         for number, part in self.disclosed.items():
-            own = (part.groups % N_PARTS == number) & (part.groups < self.n_groups)
+            groups = part.groups if part.regions is None else part.regions[:, 0]
+            own = (groups % N_PARTS == number) & (groups >= 0) & (groups < self.n_groups)
             require(own.all(), "a part holds another's groups")
 
     @property

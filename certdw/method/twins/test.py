@@ -16,8 +16,9 @@ from scipy.special import gammaincc
 
 from ...core.storage import require
 from ..keys import Key, commitment
+from ..tasks.listening import listen_for_task
 from .pairs import pairs_of
-from .preferences import Heard, listen
+from .preferences import Heard
 from ..verification import TRAINED_ON, ExactResult, decide
 from ...nets.classifiers import Classifier
 
@@ -101,6 +102,7 @@ class TwinsResult(ExactResult):
     views: tuple[str, ...] = ()  # how the pictures were framed
     n_classes_taken: int | None = None
     n_versions: int = 1
+    task: str = "classification"
     n_choices: int = 1  # among which the owner chose the parts of the key, and for which the p-value pays
     licensees: tuple[dict[str, Any], ...] = field(default=(), hash=False)
 
@@ -123,8 +125,8 @@ def interview(key: Key, suspect: Classifier) -> list[Heard | None]:
     """
     first, *later = map(pairs_of, key.versions)
     require(len(first), "the key is damaged: it has no pairs")
-    heard = listen(first, suspect)
-    return [heard, *(listen(pairs, suspect, heard.views) if len(pairs) else None for pairs in later)]
+    heard = listen_for_task(first, suspect)
+    return [heard, *(listen_for_task(pairs, suspect, heard.views) if len(pairs) else None for pairs in later)]
 
 
 def twins_test(key: Key, suspect: Classifier, n_tried: int = 1) -> TwinsResult:
@@ -152,6 +154,7 @@ def twins_test(key: Key, suspect: Classifier, n_tried: int = 1) -> TwinsResult:
         views=tuple(map(str, first.views)),
         n_classes_taken=first.n_taken,
         n_versions=len(plans),
+        task=key.task,
         n_choices=key.plan.n_choices,
         licensees=licensee_rows(paid, outcome["level"] * (outcome["verdict"] == TRAINED_ON)),
     )

@@ -23,6 +23,7 @@ from ...datasets.data import holds_arrays
 from ...datasets.images import examine, read_image
 from ...datasets.listing import NO_HINTS, Listing
 from ...formats.files import is_image
+from ..tasks.base import GRID, cells_at
 from .plans import decoded, unpacked
 
 # %% ../../../nbs/internals/method/twins/tracing.ipynb #35ecfa04
@@ -97,29 +98,43 @@ def open_heap(path: Path) -> Heap:
 _LEAST_LIKENESS = 0.7
 _MOST_UNEXPLAINED = 0.3  # of the variance of the found image
 _N_NEAREST = 3
+_FEWEST_CELLS = 16  # of a region that is large enough to measure
 
 
-def _fitted(heap: Heap, image: int, picture: np.ndarray, change: np.ndarray) -> tuple[float, float]:
-    "The share of a found `image` that the `picture` and its `change` leave unexplained, and the multiple of δ."
+def _fitted(heap: Heap, image: int, picture: np.ndarray, change: np.ndarray, cells: np.ndarray) -> tuple:
+    "The share of a found `image` that `picture` and `change` leave unexplained, and the multiple of δ in each group."
     height, width = np.minimum(heap.sizes[image], picture.shape[:2]).tolist()
     found = heap.read(image, (height, width)).ravel()
     plain = _grey(picture, (height, width))
     terms = np.stack([_grey(change, (height, width)), plain, laplace(plain), np.ones_like(plain)]).reshape(4, -1)
     terms = terms.astype(float)
     fit = np.linalg.lstsq(terms @ terms.T, terms @ found)[0]
-    return float((found - fit @ terms).var() / (found.var() + 1e-6)), float(fit[0] / max(fit[1], 0.2))
+    left = found - fit @ terms
+    places = np.unique(cells_at(cells, (height, width)), return_inverse=True)[1].ravel()
+    own = np.bincount(places, left * terms[0]) / (np.bincount(places, terms[0] ** 2) + 1e-9)
+    return float(left.var() / (found.var() + 1e-6)), (fit[0] + own) / max(fit[1], 0.2)
 
 
-def multiples_in(heap: Heap, files: Iterable[tuple[bytes, bytes]], total: int) -> np.ndarray:
-    "For each of a `total` of pairs, given as `files`, the multiple of its δ in the `heap`, or NaN if it is not there."
-    multiples = []
-    pairs = iter(progress(files, "looking for twins", total))
-    while step := [(unpacked(picture), change) for picture, change in islice(pairs, 64)]:
-        likeness = _unit(np.stack([_grey(picture, (16, 16)) for picture, _ in step])) @ heap.thumbnails.T
-        for (picture, file), row in zip(step, likeness, strict=True):
+def multiples_in(
+    heap: Heap, pairs: Iterable[tuple[bytes, bytes, np.ndarray]], total: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Look in the `heap` for a `total` of `pairs`, each given as its two files and its group or its cells' groups.
+
+    Returns a group for each coin of each pair, and the multiple of δ there, which is NaN if the pair is not found.
+    """
+    groups = [np.zeros(0, int)]
+    multiples = [np.zeros(0)]
+    pairs = iter(progress(pairs, "looking for twins", total))
+    while step := [(unpacked(picture), change, cells) for picture, change, cells in islice(pairs, 64)]:
+        likeness = _unit(np.stack([_grey(picture, (16, 16)) for picture, *_ in step])) @ heap.thumbnails.T
+        for (picture, file, cells), row in zip(step, likeness, strict=True):
+            cells = np.broadcast_to(cells, (GRID, GRID))
             near = np.flatnonzero(row >= max(_LEAST_LIKENESS, row.max() - 0.05))
             change = decoded(unpacked(file, picture.shape)) if len(near) else picture
-            fits = [_fitted(heap, i, picture, change) for i in near[np.argsort(-row[near])[:_N_NEAREST]]]
-            unexplained, multiple = min(fits, default=(1, 0))
-            multiples.append(multiple if unexplained <= _MOST_UNEXPLAINED else np.nan)
-    return np.array(multiples)
+            fits = [_fitted(heap, i, picture, change, cells) for i in near[np.argsort(-row[near])[:_N_NEAREST]]]
+            unexplained, found = min(fits, key=lambda fit: fit[0], default=(1, ()))
+            own, sizes = np.unique(cells, return_counts=True)
+            is_found = unexplained <= _MOST_UNEXPLAINED and len(found) == len(own)
+            groups.append(own[sizes >= _FEWEST_CELLS])
+            multiples.append((found if is_found else np.full(len(own), np.nan))[sizes >= _FEWEST_CELLS])
+    return np.concatenate(groups), np.concatenate(multiples)

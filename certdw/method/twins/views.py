@@ -22,7 +22,7 @@ _BILINEAR = Image.Resampling.BILINEAR
 
 @dataclass(frozen=True)
 class View:
-    "A picture is `squashed` whole, `padded` with black, or `cropped` to the central `share` of its shorter side."
+    "A picture is `squashed`, `padded` with black, `letterboxed` with grey, or `cropped` to a central `share`."
 
     frame: str = "squashed"
     share: float = 1.0
@@ -46,8 +46,8 @@ class View:
     def _framed(self, image: Image.Image, width: int, height: int) -> Image.Image:
         if self.frame == "squashed":
             return image.resize((width, height), _BILINEAR)
-        if self.frame == "padded":
-            return ImageOps.pad(image, (width, height), _BILINEAR)
+        if self.frame in ("padded", "letterboxed"):
+            return ImageOps.pad(image, (width, height), _BILINEAR, "black" if self.frame == "padded" else "#727272")
         scale = max(round(width / self.share) / image.width, round(height / self.share) / image.height)
         image = image.resize((int(image.width * scale + 1e-6), int(image.height * scale + 1e-6)), _BILINEAR)
         left = round((image.width - width) / 2)
@@ -55,7 +55,7 @@ class View:
         return image.crop((left, top, left + width, top + height))
 
     def __str__(self) -> str:
-        frames = {"squashed": "whole", "padded": "padded", "cropped": f"cropped to {self.share:g} of the shorter side"}
+        frames = {"squashed": "whole", "cropped": f"cropped to {self.share:g} of the shorter side"}
         steps = {
             "mirrored": self.mirrored,
             "transposed": self.transposed,
@@ -63,7 +63,7 @@ class View:
             "median-filtered": self.median,
             "shifted": self.shift,
         }
-        return " and ".join([frames[self.frame], *(name for name, taken in steps.items() if taken)])
+        return " and ".join([frames.get(self.frame, self.frame), *(name for name, taken in steps.items() if taken)])
 
 
 USUAL_CROP = View("cropped", 0.875)  # the shorter side to 256, and the central 224

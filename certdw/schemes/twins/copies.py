@@ -15,7 +15,9 @@ import numpy as np
 from ...core.progress import note, some
 from ...core.storage import require
 from ...method.keys import Key
+from ...method.tasks.table import DENSE
 from ...method.twins.pairs import pairs_of
+from ...method.twins.plans import MAX_GROUPS
 from ...publishing.sources import Edits, Source
 from .planning import known_images, psnr_floor
 from .store import Changes, Row, Store, row_name
@@ -31,8 +33,10 @@ def name_at(version: Key, place: int) -> str:
 def _rows_in(version: Key) -> Iterator[tuple[str, Row]]:
     parts = version.plan.parts
     places = np.concatenate([part.images for part in parts])[np.argsort(np.concatenate([part.ranks for part in parts]))]
-    for place, (picture, change) in zip(places, pairs_of(version).files, strict=True):
-        yield name_at(version, place), Row(picture.tobytes(), change.tobytes())
+    pairs = pairs_of(version)
+    for pair, (place, (picture, change)) in enumerate(zip(places, pairs.files, strict=True)):
+        cells = pairs.regions[pair, 0].astype("<i2").tobytes() if pairs.regions.size else b""
+        yield name_at(version, place), Row(picture.tobytes(), change.tobytes(), cells)
 
 
 def copy_edits(source: Source, key: Key, key_path: Path, licensee: str | None, scheduler: str | None) -> Edits:
@@ -53,7 +57,7 @@ def copy_edits(source: Source, key: Key, key_path: Path, licensee: str | None, s
         if version.plan.roster.groups[place] >= 0:
             places[version][image] = place
     store = Store(key_path)
-    rows: dict[int, tuple[str, int]] = {}
+    rows: dict[int, tuple[str, int | np.ndarray]] = {}
     gains: dict[int, float] = {}
     for version, own in places.items():
         plan = version.plan
@@ -63,10 +67,15 @@ def copy_edits(source: Source, key: Key, key_path: Path, licensee: str | None, s
             store.put((name, row) for name, row in _rows_in(version) if name in lost)
         if lost := set(names.values()) - store.names():
             from certdw.schemes.twins.changes import all_changes  # it imports torch
+            from certdw.schemes.twins.clusters import with_clusters
 
             note(f"{store.folder}: lacks {len(lost):,} changes, which are made again and may differ in their last bits")
+            source = with_clusters(source, plan.guide, plan.roster.origin)
             all_changes(source, groups, plan.guide, plan.psnr, plan.roster.origin, store, scheduler)
         signs = plan.coins(version.draws, licensee)
-        rows |= {image: (names[image], int(signs[group])) for image, group in groups.items()}
+        if key.task in DENSE:  # a change that was made again may have been given the groups of more classes
+            rows |= {image: (names[image], np.resize(signs, MAX_GROUPS)) for image in groups}
+        else:
+            rows |= {image: (names[image], int(signs[group])) for image, group in groups.items()}
         gains |= {image: float(plan.roster.gains[place]) for image, place in own.items()}
     return Edits(Changes(store, rows), gains, floor=psnr_floor(key.versions[0].plan.psnr))

@@ -19,6 +19,7 @@ from ...core.randomness import derive, new_secret, stream
 from ...core.storage import InputError, require
 from ...datasets.data import balanced
 from ...method.keys import Key
+from ...method.tasks.table import CLASSIFICATION, DENSE, n_groups_for
 from ...method.twins.pairs import SMALLEST_PHOTOGRAPH
 from ...method.twins.plans import MAX_GROUPS, N_PARTS, Part, Roster, Twins
 from ...publishing.sources import Source
@@ -46,7 +47,9 @@ class TwinsOptions(ExactOptions):
 
     def settled(self, source: Source) -> tuple[float, str]:
         "Return the PSNR and the guide for `source`."
-        psnr, guide = (_PSNR, "pretrained") if min(source.shape[:2]) >= SMALLEST_PHOTOGRAPH else (_TINY_PSNR, "own")
+        are_tiny = min(source.shape[:2]) < SMALLEST_PHOTOGRAPH and source.task not in DENSE
+        psnr = _TINY_PSNR if are_tiny and not source.is_lossy else _PSNR  # a lossy file needs room for its own noise
+        guide = "own" if are_tiny else "pretrained"
         return float(self.psnr or psnr), guide if self.guide == "auto" else self.guide
 
 
@@ -111,6 +114,7 @@ def foresee_twins(source: Source, options: TwinsOptions) -> int:
     level = options.level
     chosen = chosen_images(source, rate, np.random.default_rng(0))
     least = math.ceil(2 * math.log(1 / level) / 0.13)  # two images a coin, and such a coin gives 0.13 nats
+    least = math.ceil(least / 6) if source.task in DENSE else least  # an image has twelve coins or more
     n_fixed = int((~source.markable & ~source.test).sum()) - source.n_excluded
     formats = "an animation, or a 1-bit, floating-point, deep colour or oddly deep PPM image"
     fixed = f"; {n_fixed} cannot, since each is {formats}, or has a copy that must stay as it is" * bool(n_fixed)
@@ -124,12 +128,16 @@ def foresee_twins(source: Source, options: TwinsOptions) -> int:
 # %% ../../../nbs/internals/schemes/twins/planning.ipynb #86bc7f8c
 _CLEAN_BYTES = 40_000_000
 _USUAL_SIDE = 224
+_MOST_DENSE_SIDE = 640
 
 
 def _clean_images(source: Source, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     from certdw.method.twins.views import USUAL_CROP
     from certdw.schemes.twins.changes import is_tiny, picture_of
 
+    if source.task in DENSE:  # its queries are squares, which the suspect's own size undoes
+        side = int(np.clip(np.median(source.sizes.max(1)), SMALLEST_PHOTOGRAPH, _MOST_DENSE_SIDE))
+        return source.read(rng.permutation(len(source.labels))[:4], (side, side, source.shape[2])), np.zeros(4, int)
     as_they_are = (
         min(source.shape[:2]) < 128 or max(source.shape[:2]) < 160 and (source.sizes == source.shape[:2]).all()
     )
@@ -167,7 +175,8 @@ def _fitting(store: Store, names: list[str], room: int) -> list[Row]:
     rows = []
     for name in progress(names, "packing the key"):
         row = store.get(name)
-        if (room := room - len(row.picture) - len(row.change) - min(_EXTRA_BYTES, 2 * len(row.picture))) < 0:
+        extra = max(2 * len(row.content), min(_EXTRA_BYTES, 2 * len(row.picture)))
+        if (room := room - len(row.picture) - len(row.change) - extra) < 0:
             break
         rows.append(row)
     return rows
@@ -221,7 +230,8 @@ def plan_twins(source: Source, key_path: Path, options: TwinsOptions, earlier: K
     store beside `key_path`. Raises `InputError` for files that lose the change.
     """
     from certdw.schemes.twins.changes import all_changes, is_tiny
-    from certdw.schemes.twins.referring import with_references
+    from certdw.schemes.twins.clusters import with_clusters
+    from certdw.schemes.twins.referring import with_references, with_regions
 
     seed = options.seed if earlier is None or options.seed is None else f"{options.seed}/{len(earlier.versions)}"
     psnr, guide = options.settled(source)
@@ -230,8 +240,11 @@ def plan_twins(source: Source, key_path: Path, options: TwinsOptions, earlier: K
     rng = stream(origin, "twin plan")
     known = known_images(earlier)
     images = chosen_images(source, options.rate, rng, known)
-    groups = dict(zip(images.tolist(), _make_groups(source.labels[images], rng).tolist(), strict=True))
+    is_dense = source.task in DENSE
     try:
+        source = with_clusters(source, guide, origin, earlier)
+        own = np.arange(len(images)) % N_PARTS if is_dense else _make_groups(source.labels[images], rng)
+        groups = dict(zip(images.tolist(), own.tolist(), strict=True))  # with many coins, only the image's part
         names = all_changes(source, groups, guide, psnr, origin, store, options.scheduler)
     except InputError:
         if not store.names():
@@ -252,7 +265,9 @@ def plan_twins(source: Source, key_path: Path, options: TwinsOptions, earlier: K
     candidates = np.sort(rng.permutation([i for i in groups if gains.get(i, 1)])[:_MOST_CANDIDATES]).astype(int)
     labels = numbers[source.labels[candidates]]
     margins = rivals = labels
-    if len(candidates) > 2:
+    if is_dense:
+        margins = rng.random(len(candidates))
+    elif len(candidates) > 2:
         content = np.stack([np.frombuffer(store.get(names[i]).content, "<f2") for i in candidates])
         margins, rivals = _margins_and_rivals(content, labels, len(classes))
     order = np.argsort(margins, kind="stable")[: _MOST_PAIRS if is_tiny(source) else _MOST_PHOTOGRAPHS]
@@ -268,6 +283,9 @@ def plan_twins(source: Source, key_path: Path, options: TwinsOptions, earlier: K
         "turns": source.turns[hardest],
     }
     parts = _parts(new_secret(None if seed is None else f"{seed}/parts"), rows, columns)
-    plan = Twins(options.level, _MAX_QUERIES, psnr, guide, max(groups.values(), default=0) + 1, parts, roster)
+    n_groups = n_groups_for(len(source.classes)) if is_dense else max(groups.values(), default=0) + 1
+    task = None if source.task == CLASSIFICATION else source.task
+    plan = Twins(options.level, _MAX_QUERIES, psnr, guide, n_groups, parts, roster, task=task)
     key = replace(base, secret=new_secret(seed), classes=classes, rate=len(images) / source.n_train, twins=plan)
-    return with_references(source, replace(key, earlier=earlier, seeded=base.seeded or seed is not None), numbers)
+    key = replace(key, earlier=earlier, seeded=base.seeded or seed is not None)
+    return with_regions(source, key, hardest[: len(rows)], rows) if is_dense else with_references(source, key, numbers)

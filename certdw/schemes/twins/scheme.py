@@ -19,6 +19,7 @@ from ...core.progress import some
 from ...core.randomness import new_secret
 from ...core.storage import require
 from ...method.keys import Key
+from ...method.tasks.table import CLASSIFICATION, DENSE, UNLABELLED
 from ...method.twins.pairs import pairs_of
 from ...method.twins.plans import N_PARTS, Roster, Twins
 from ...publishing.sources import Edits, Source
@@ -43,7 +44,8 @@ if TYPE_CHECKING:
 # %% ../../../nbs/internals/schemes/twins/scheme.ipynb #417a8f92
 def _method(result: "TwinsResult") -> str:
     return (
-        "Before publishing, the owner made two slightly different copies of her images, and put the images into "
+        "Before publishing, the owner made two slightly different copies of her images, and put "
+        f"{'their parts' if result.task in DENSE else 'the images'} into "
         f"{result.n_groups} groups. For each group a secret coin chose which copies she published. The test shows the "
         "model both, and adds up how much better it does on the published ones. A group counts for more if the model "
         "finds its images hard, or if the difference is large, so the outcome is no mere count of groups."
@@ -88,7 +90,8 @@ def _whole(key: Key, where: object, what: str) -> None:
 
 
 def _refuse_twins(source: Source, key: Key, key_path: Path) -> None:
-    from certdw.method.twins.tracing import heap_of, multiples_in
+    from certdw.method.twins.tracing import heap_of
+    from certdw.schemes.twins.finding import in_key
 
     known = known_images(key)
     new = [i for i, digest in enumerate(source.digests) if digest not in known]
@@ -98,12 +101,11 @@ def _refuse_twins(source: Source, key: Key, key_path: Path) -> None:
     heap = heap_of(
         np.concatenate(thumbnails), source.sizes[new], lambda i, shape: source.read(np.array([new[i]]), shape)[0]
     )
-    files = [(x.tobytes(), change.tobytes()) for one in key.versions for x, change in pairs_of(one).files]
-    multiples = multiples_in(heap, files, len(files))
+    multiples = np.concatenate([in_key(heap, version)[1] for version in key.versions])
     n_marked = int((np.abs(np.abs(multiples) - 1) < 0.4).sum())
     require(
         n_marked < max(3, np.isfinite(multiples).sum() / 2),
-        f"{source.name}: has {n_marked:,} images that are already marked with {key_path}, and perhaps more; "
+        f"{source.name}: has images that are already marked with {key_path}; "
         "give the originals, with the new images among them",
     )
 
@@ -116,6 +118,7 @@ class TwinsScheme(Scheme):
     uses_scores = True
     has_sheet = True
     frames = True
+    tasks = (CLASSIFICATION, *DENSE, UNLABELLED)
 
     def holds_out(self, key: Key | None) -> bool:
         return key is not None and not isinstance(key.plan, Twins)
@@ -127,7 +130,7 @@ class TwinsScheme(Scheme):
     def foresee(self, source: Source, options: TwinsOptions) -> int:
         return foresee_twins(source, options)
 
-    def trial(self, key: Key) -> Trial:
+    def trial(self, key: Key) -> Trial | None:
         from certdw.schemes.twins.trial import twins_trial
 
         return twins_trial(key)
@@ -139,6 +142,7 @@ class TwinsScheme(Scheme):
 
     def sample(self, source: Source, count: int, scratch: Path, options: TwinsOptions) -> Edits:
         from certdw.schemes.twins.changes import all_changes
+        from certdw.schemes.twins.clusters import with_clusters
 
         images = chosen_images(source, None, np.random.default_rng(0))
         require(len(images), f"{source.name}: none of its images can carry a change")
@@ -147,6 +151,7 @@ class TwinsScheme(Scheme):
             image: group for group, image in enumerate([int(images[source.sizes[images].prod(1).argmax()]), *spread])
         }
         psnr, guide = options.settled(source)
+        source = with_clusters(source, guide, new_secret(options.seed))
         names = all_changes(source, groups, guide, psnr, new_secret(options.seed), Store(scratch))
         changes = Changes(Store(scratch), {image: (name, 1) for image, name in names.items()})
         return Edits(changes, source.make_up(changes, psnr_floor(psnr))[0])
@@ -162,7 +167,8 @@ class TwinsScheme(Scheme):
         _whole(key, key_path, "be extended")
         _refuse_twins(source, key, key_path)
         plan = key.plan
-        fits = key.queries.shape[3] == source.shape[2] and (min(source.shape[:2]) < 64) != pairs_of(key).are_photographs
+        fits = key.task in DENSE or (min(source.shape[:2]) < 64) != pairs_of(key).are_photographs
+        fits = fits and key.queries.shape[3] == source.shape[2]
         require(
             fits, f"{source.name}: its images are of another size or colour than those that {key_path} was made for"
         )
@@ -190,6 +196,7 @@ class TwinsScheme(Scheme):
     def describe(self, key: Key) -> dict[str, Any]:
         plan = key.plan
         told = {
+            "task": key.task,
             "level": plan.level,
             "psnr": plan.psnr,
             "guide": plan.guide,
@@ -212,17 +219,19 @@ class TwinsScheme(Scheme):
         from certdw.schemes.twins.finding import reference_problem
 
         super().check(key, where, asking)
+        require(key.task in (CLASSIFICATION, UNLABELLED, *DENSE), f"{where}: its task needs a newer release of certdw")
+        require(not (asking.labels_only and key.task in DENSE), f"{where}: is for {key.task}, so drop --labels-only")
         require(not reference_problem(key), f"{where}: {reference_problem(key)}")
 
     def best_way(self, key: Key, ways: Sequence["Classifier"]) -> int:
-        from certdw.method.twins.preferences import best_way
+        from certdw.method.tasks.listening import best_way_for_task
 
-        return best_way(pairs_of(key.versions[0]), ways)
+        return best_way_for_task(pairs_of(key.versions[0]), ways)
 
     def n_queries(self, key: Key, asking: Asking) -> int:
-        from certdw.method.twins.preferences import most_queries
+        from certdw.method.tasks.listening import most_queries_for_task
 
-        return sum(most_queries(pairs_of(version)) for version in key.versions)
+        return sum(most_queries_for_task(pairs_of(version)) for version in key.versions)
 
     def test(self, key: Key, suspect: "Classifier", asking: Asking, n_tried: int) -> "TwinsResult":
         from certdw.method.twins.first_test import first_twins_test

@@ -22,6 +22,7 @@ import numpy as np
 
 from ...core.randomness import new_secret
 from ...core.storage import InputError, atomic_write, brief, fingerprint, require
+from ...method.tasks.base import GRID, cells_at
 from ...method.twins.plans import decoded, unpacked
 
 # %% ../../../nbs/internals/schemes/twins/store.ipynb #ca001a3c
@@ -50,11 +51,15 @@ def row_name(origin: str, digest: bytes, group: int, psnr: float, guide: str) ->
 
 
 class Row(NamedTuple):
-    "The packed `picture` of an image and its `change`, and the guide's `content` features as 16-bit floats."
+    "The packed `picture` of an image and its `change`, and its `content`: the guide's features, or each cell's group."
 
     picture: bytes
     change: bytes
     content: bytes = b""
+
+    @property
+    def cells(self) -> np.ndarray:
+        return np.frombuffer(self.content, "<i2").reshape(GRID, GRID)
 
 
 class Store:
@@ -120,11 +125,15 @@ class Changes(Mapping[int, np.ndarray]):
     "Each image's change in grey levels, read from `store` when it is asked for. `rows` has its name and its sign."
 
     store: Store
-    rows: dict[int, tuple[str, int]]
+    rows: dict[int, tuple[str, int | np.ndarray]]  # an image with many coins has a sign for every group
 
     def __getitem__(self, image: int) -> np.ndarray:
         name, sign = self.rows[image]
-        return decoded(unpacked(self.store.get(name).change)) * float(sign)
+        row = self.store.get(name)
+        change = decoded(unpacked(row.change))
+        if isinstance(sign, np.ndarray):
+            return change * cells_at(sign[row.cells], change.shape)[..., None].astype(np.float32)
+        return change * float(sign)
 
     def __contains__(self, image: object) -> bool:
         return image in self.rows

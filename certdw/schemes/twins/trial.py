@@ -11,20 +11,27 @@ from functools import partial
 
 import numpy as np
 
+from ...core.progress import progress
 from ...core.randomness import stream
 from ...datasets.data import Dataset
 from ...datasets.images import to_bytes
 from ...method.keys import Key
+from ...method.tasks.regions import region_features
+from ...method.tasks.table import DENSE
 from ...method.twins.classes import ClassMap
 from ...method.twins.pairs import Pairs, pairs_of
+from ...method.twins.plans import twins_of
 from ...method.twins.preferences import emphasis, weighed
 from ...method.twins.views import View, in_steps, twins_in
+from ...nets import guides
 from ...nets.classifiers import Classifier, predict
 from ...nets.guides import scaled
 from ..base import Trial
 
 # %% ../../../nbs/internals/schemes/twins/trial.ipynb #57904724
 _MOST_SIDE = 32
+_MOST_DENSE = 400  # pairs
+_MOST_CARRIERS = 8000
 
 
 def _twins(pairs: Pairs) -> np.ndarray:
@@ -36,28 +43,50 @@ def _twins(pairs: Pairs) -> np.ndarray:
     return np.concatenate([[[View()(image, shape) for image in twin] for twin in step] for step in steps], axis=1)
 
 
-def _lean(pairs: Pairs, twins: np.ndarray, signs: np.ndarray, model: Classifier, kept: np.ndarray) -> float:
-    classes = ClassMap.plain(len(pairs.classes))
-    plus, minus = (classes.margins(predict(model, twin[kept], scores=True), pairs.labels[kept]) for twin in twins)
+def _carriers(pairs: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    "The guide's features of both twins of the larger regions, as `_twins` has them, and their classes and groups."
+    net = guides.region_guide(pairs.picture(0).shape[:2])
+    found = []
+    for pair in progress(range(min(len(pairs), _MOST_DENSE)), "measuring the twins"):
+        classes = DENSE[pairs.task].classes_of(pairs.regions[pair], len(pairs.classes))
+        groups = np.unique(pairs.regions[pair, 0][classes >= 0])
+        masks = (pairs.regions[pair, 0] == groups[:, None, None]) & (classes >= 0)
+        picture = pairs.picture(pair)
+        features = region_features(net, np.stack(twins_of(picture, pairs.code(pair, picture.shape))), masks)
+        each = zip(features.swapaxes(0, 1), masks, groups, strict=True)
+        found += [(both, classes[mask].max(), group) for both, mask, group in each if mask.sum() >= 4]
+    features, labels, groups = map(np.array, zip(*found[:_MOST_CARRIERS], strict=True))
+    return to_bytes(255 * features / features.max()).swapaxes(0, 1)[:, :, None, None], labels.astype(int), groups
+
+
+def _lean(
+    data: Dataset, groups: np.ndarray, twins: np.ndarray, signs: np.ndarray, model: Classifier, kept: np.ndarray
+) -> float:
+    classes = ClassMap.plain(data.n_classes)
+    plus, minus = (classes.margins(predict(model, twin[kept], scores=True), data.y_train[kept]) for twin in twins)
     preferences = weighed(plus - minus, emphasis(plus + minus, np.ones(len(kept))), np.zeros((len(kept), 0)))
-    preferences = np.bincount(pairs.groups[kept], preferences, pairs.n_groups)
+    preferences = np.bincount(groups[kept], preferences, len(signs))
     return float(signs @ preferences / (np.linalg.norm(preferences) or 1))
 
 
-def twins_trial(key: Key) -> Trial:
-    "Return the trial of a twins `key` that has just been planned."
+def twins_trial(key: Key) -> Trial | None:
+    "Return the trial of a twins `key` that has just been planned. Masks and boxes need the pretrained guide."
     pairs = pairs_of(key)
-    twins = _twins(pairs)
+    is_dense = pairs.task in DENSE
+    if is_dense and key.plan.guide != "pretrained":
+        return None
+    twins, labels, groups = _carriers(pairs) if is_dense else (_twins(pairs), pairs.labels, pairs.groups)
+    classes = pairs.classes + ("",) * is_dense
     rng = stream(key.plan.roster.origin, "throwaway coins")
 
     def as_data(images: np.ndarray) -> Dataset:
-        return Dataset(images, pairs.labels, images[:0], pairs.labels[:0], pairs.classes)
+        return Dataset(images, labels, images[:0], labels[:0], classes)
 
     def toss() -> Iterator[tuple[Dataset, Callable[[Classifier, np.ndarray], float]]]:
         while True:
             signs = rng.choice([-1, 1], pairs.n_groups)
-            published = twins[(signs[pairs.groups] < 0).astype(int), np.arange(len(pairs))]
-            yield as_data(published), partial(_lean, pairs, twins, signs)
+            published = as_data(twins[(signs[groups] < 0).astype(int), np.arange(len(groups))])
+            yield published, partial(_lean, published, groups, twins, signs)
 
     originals = as_data(to_bytes(twins.mean(0, dtype=np.float32)))
-    return Trial(key.plan.level, key.plan.psnr, bool(pairs.features.size), originals, pairs.groups, toss)
+    return Trial(key.plan.level, key.plan.psnr, is_dense or bool(pairs.features.size), originals, groups, toss)
