@@ -87,7 +87,8 @@ def test_of_two_runs_at_once_exactly_one_wins(monkeypatch, second):
         status = cli.run(["mark", "data.npz", *second.split()])
         done.set()
     assert status == 2 and first.result() == commitment(load_key("key"))
-    assert sorted(os.listdir()) == ["a.npz", "data.npz", "key"] and load_key("key").challenge == "one"
+    assert sorted(os.listdir()) == ["a.npz", "data.npz", "key", "key.changed.txt"]
+    assert load_key("key").challenge == "one"
 
 
 WRITING = ("os.rename", "os.link", "os.mkdir", "os.remove", "os.rmdir")
@@ -160,7 +161,8 @@ def test_a_run_that_is_killed_at_any_step_is_finished_by_the_same_command(killed
             had_ended = Path("out").exists() and not list(Path().glob("*partial/receipt.json"))
             assert cli.run(command.split()) == 2 * had_ended, step
             assert load_key("key").release_sha256 == content_hash("out")
-            assert had_ended or sorted(os.listdir()) == ["key", *["key.sheet.png"] * (case == "twins"), "out"], step
+            own = {"key.sheet.png", "key.certdw-changes"} if case == "twins" else set()
+            assert had_ended or set(os.listdir()) == {"key", "key.changed.txt", "out", *own}, step
     assert step > 8
 
 

@@ -10,7 +10,6 @@ import pytest
 
 from certdw.analysis.figures import FIGURES
 from certdw.analysis.paper.reproduction import paper_cells
-from certdw.analysis.twin_results import twins_headline
 from certdw.analysis.paper.tables import (
     OUTCOMES,
     gap_table,
@@ -21,6 +20,7 @@ from certdw.analysis.paper.tables import (
     vsr_table,
 )
 from certdw.analysis.paper.uniform import under_both
+from certdw.analysis.twin_results import twins_headline
 from certdw.experiments.profiles import load_profile
 from certdw.experiments.results import Results
 from certdw.experiments.summary import learnt, read_scores, summarise

@@ -26,7 +26,7 @@ def _trained(path: Path, task: str, seed: int, epochs: int) -> tuple[DenseNet, f
     source.choose(hold_out=False)
     parts = np.flatnonzero(~source.test), np.flatnonzero(source.test)
     images = [source.read(part, (*DENSE_LEARNERS[task].size, 3)) for part in parts]
-    truths = [[source.truth(image) for image in part] for part in parts]
+    truths = [[source.truth(image) for image in part.tolist()] for part in parts]
     net = train_dense(task, images[0], truths[0], len(source.classes), seed, epochs)
     with torch.no_grad():
         return net, net.quality(normalised(images[1]), truths[1]) if truths[1] else np.nan

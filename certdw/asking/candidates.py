@@ -244,9 +244,8 @@ def find_candidates(
     if searching:
         ways = search.tied()
         ways = _the_best(search, ways, choose) if choose else ways
-        if key.task == UNLABELLED and ways[0].right.mean() < 0.5:  # her clusters cannot tell, so we pay for a few
-            usual = [way for way in search.ways if way.intake.given.order == search.ways[0].intake.given.order]
-            ways = list(dict.fromkeys([ways[0], *usual[:2]]))
+        if key.task == UNLABELLED:  # his classes need not follow her clusters best in the right way, so we pay for more
+            ways += search.common_rivals(ways[0])
     else:
         findings.append(Finding("no other preprocessing was tried, since the search was turned off"))
     if search.cut_short:

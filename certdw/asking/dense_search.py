@@ -62,7 +62,7 @@ class DenseSearch:
         self.interview = interview
         self.suspect = interview.suspect
         self.images = key.queries
-        self.flags = with_whole_scaling(flags) | {"batch_size": 1, "crop": None}
+        self.flags: dict[str, Any] = with_whole_scaling(flags) | {"batch_size": 1, "crop": None}
         self.output = output and output.removesuffix(":scores")
         self.ours = (key.queries.shape[3], *key.queries.shape[1:3])
         picture = np.array(pairs_of(key.versions[0]).picture(0).shape[:2])
@@ -109,7 +109,7 @@ class DenseSearch:
     def first(self) -> DenseWay:
         "Return the first way that the suspect answers. Raises the first `InputError` if there is none."
         declared = {name: value for name, value in self.suspect.declared.items() if name != "crop"}
-        start = Preprocessing(**{"size": self._sizes(1)} | declared | self.flags)
+        start = replace(Preprocessing(size=self._sizes(1)), **declared | self.flags)
         squares = [{"size": (side, side)} for side in (640, 512, 320)]
         problems = []
         for change in [{}, {"size": self._sizes(1, 32)}, *input_forms(self.suspect, start, self.ours), *squares]:

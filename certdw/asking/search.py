@@ -354,6 +354,13 @@ class Search:
             and replace(other.intake.given, size=way.intake.given.size) == way.intake.given
         ]
 
+    def common_rivals(self, best: Way) -> list[Way]:
+        "The ways with the two commonest scalings that differ from `best`, and are not far worse."
+        usual = [way for way in self.ways if way.intake.given.order == self.ways[0].intake.given.order][:2]
+        return [
+            way for way in usual if _differences(way.intake, best.intake) and way.right.mean() > 0.7 * best.right.mean()
+        ]
+
     def tied(self) -> list[Way]:
         "The ways to test, the likeliest first. `cut_short` says afterwards whether the allowance ran out."
         try:

@@ -15,6 +15,7 @@ from pathlib import Path
 from ..core.openers import Opener, opener_for
 from ..core.progress import some
 from ..core.storage import Ambiguous, InputError, require
+from .annotations.masks import mask_files
 from .labels.by_table import find_tables
 from .labels.tables import NO_COLUMN, Table, link, open_table
 from .listing import Hints, Listing
@@ -175,4 +176,7 @@ def open_container(source: str | Path, hints: Hints) -> Opened:
     "Open a folder, a table, an archive or a Parquet file. Raises `InputError` if it is missing, damaged or unsafe."
     path = Path(os.path.abspath(source))
     require(path.is_dir() or path.is_file(), f"{source}: no such file or folder")
-    return opener_for(CONTAINERS, path).open(path, str(source), hints)
+    opened = opener_for(CONTAINERS, path).open(path, str(source), hints)
+    if not opened.bare and not opened.container.unpacked:
+        opened.listing.set_aside(mask_files(opened.listing, hints.task == "segmentation"))
+    return opened

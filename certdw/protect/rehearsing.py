@@ -122,7 +122,7 @@ class Rehearsal:
         return {"version": 1} | asdict(self)
 
     def as_text(self) -> str:
-        lines = [f"A trial on {self.n_images:,} images at {self.tried_psnr:g} dB forecasts, for a thief who"]
+        lines = [f"A trial on {self.n_images:,} samples at {self.tried_psnr:g} dB forecasts, for a thief who"]
         lines += [
             f"  {row['name'] + ':':<19}p = {row['p_value']:.1g}, {'caught' if row['caught'] else 'not caught'}"
             for row in self.thieves

@@ -17,7 +17,6 @@ import numpy as np
 from ..core.progress import note
 from ..core.storage import InputError, require
 from ..datasets.annotations.annotated import Annotation, Annotations, by_name, split_named
-from ..datasets.annotations.masks import mask_files
 from ..datasets.catalogs import Catalog, Entry, make_catalog
 from ..datasets.containers import Opened, open_container
 from ..datasets.labels.by_folder import folder_splits
@@ -110,8 +109,6 @@ def read_any(source: str | Path, hints: Hints) -> Catalog:
     opened = open_container(source, hints)
     listing = opened.listing
     has_files = not opened.bare and not opened.container.unpacked
-    if has_files and (masks := mask_files(listing, hints.task in DENSE) - listing.masks):
-        listing.set_aside(masks)
     if hints.task == UNLABELLED:
         listed = [path for table in opened.tables for path in table.images.values()]
         images = [path for path in dict.fromkeys(listed + listing.images * has_files) if path not in listing.masks]

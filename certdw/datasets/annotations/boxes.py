@@ -33,6 +33,9 @@ def box_truth(boxes: Sequence[Sequence[float]], in_pixels: bool, size: Size) -> 
     return table[(table[:, 2:4] > table[:, :2]).all(1)]
 
 
+_FAULTS = ValueError, LookupError, TypeError, AttributeError, ArithmeticError, SyntaxError, RuntimeError, yaml.YAMLError
+
+
 @contextmanager
 def parsing(listing: Listing, file: str, kind: str, limit: int = 2**24) -> Iterator[bytes]:
     "Give the bytes of a `file`. Within this, any fault in them raises an `InputError` with its name."
@@ -41,7 +44,7 @@ def parsing(listing: Listing, file: str, kind: str, limit: int = 2**24) -> Itera
         yield (listing.root / file).read_bytes()
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, SyntaxError, yaml.YAMLError, RecursionError) as error:
+    except _FAULTS as error:
         raise InputError(f"{listing.shown(file)}: cannot be read as {kind} ({brief(error)})") from error
 
 # %% ../../../nbs/internals/datasets/annotations/boxes.ipynb #37b016c9
@@ -133,8 +136,9 @@ def find_yolo(listing: Listing) -> Annotations | None:
     used = sorted({int(box[4]) for _, boxes in found.values() for box in boxes})
     names, lists = _yolo_names(listing)
     of = {
-        image: Annotation(file, None, partial(box_truth, [[*box[:4], used.index(box[4])] for box in boxes], False))
+        image: Annotation(file, None, partial(box_truth, [[*box[:4], used.index(int(box[4]))] for box in boxes], False))
         for image, (file, boxes) in found.items()
     }
     classes = tuple(names.get(number, str(number)) for number in used)
+    classes = classes if len(set(classes)) == len(used) else tuple(map(str, used))
     return Annotations("the text files of YOLO", classes, of, frozenset([*files, *lists]))

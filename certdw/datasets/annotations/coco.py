@@ -36,6 +36,10 @@ def _documents(listing: Listing) -> Iterator[tuple[str, dict[str, Any]]]:
                 yield file, document
 
 
+def _corners(left: float, top: float, width: float, height: float) -> list[float]:
+    return [float(left), float(top), float(left) + float(width), float(top) + float(height)]
+
+
 def _has_outline(one: dict[str, Any]) -> bool:
     outline = one.get("segmentation")
     return bool(outline) and (isinstance(outline, dict) or any(len(set(polygon)) > 4 for polygon in outline))  # type: ignore[union-attr]
@@ -92,7 +96,7 @@ def find_coco(listing: Listing, as_masks: bool, asked: bool = True) -> Annotatio
             if 2 * n_usable > len(document["annotations"]):
                 for image, size, objects in _objects(listing, file, document):
                     own = [(one[field], name, bool(one.get("iscrowd"))) for one, name in objects if one.get(field)]
-                    own = own if as_masks else [([x, y, x + w, y + h], *rest) for (x, y, w, h), *rest in own]
+                    own = [(shape if as_masks else _corners(*shape), name, crowd) for shape, name, crowd in own]
                     found[image] = max(found.get(image, (file, size, own)), (file, size, own), key=lambda t: len(t[2]))
     if not found:
         return None

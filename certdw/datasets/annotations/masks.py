@@ -108,6 +108,8 @@ def _mask_files(listing: Listing, images: list[str], asked: bool) -> set[str]:
 def mask_files(listing: Listing, asked: bool = False) -> set[str]:
     "Return the files of `listing` that are masks of others. If masks are `asked` for, their names need not say so."
     images = list(filter(is_image, listing.files))
+    if not asked and not any(map(_hints, images)):
+        return set()
     return _mask_files(listing, images, False) or (_mask_files(listing, images, True) if asked else set())
 
 

@@ -126,7 +126,9 @@ class Detection(Task):
                 near = own[:, 4] * (overlaps(boxes, own) > 0.5)
                 np.add.at(counts, (boxes[:, 4].astype(int), names[near.argmax(1)]), near.max(1))
         outputs, taken = matched(counts)
-        margins, places, hits = [], [], []
+        margins = []
+        places: list[tuple] = []
+        hits = []
         for pair, boxes in enumerate(truths):
             labels = boxes[:, 4].astype(int)
             grounds = np.unique(regions[pair, 0][self.classes_of(regions[pair], n_classes) == n_classes])

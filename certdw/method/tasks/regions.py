@@ -34,7 +34,7 @@ def make_region_change(
             change = torch.zeros_like(gradient, requires_grad=True)
             seen = batch + resized(change, batch.shape[2:])
             maps = _maps(guide, seen.flip(3), side).flip(3) if number else _maps(guide, seen, side)
-            [step] = torch.autograd.grad((maps * F.adaptive_avg_pool2d(wanted, maps.shape[2:])).sum(), change)
+            [step] = torch.autograd.grad((maps * F.interpolate(wanted, maps.shape[2:], mode="area")).sum(), change)
         gradient += step / (step.square().mean().sqrt() + 1e-20)
     allowed = resized(allowance(batch, is_large), grid)
     return shaped(gradient, batch, allowed, strength_for(allowed, psnr))[0].permute(1, 2, 0).cpu().numpy()
@@ -43,5 +43,5 @@ def make_region_change(
 def region_features(guide: Guide, pictures: np.ndarray, masks: np.ndarray) -> np.ndarray:
     "Return the guide's mean features of each of `pictures`, within each of the `masks` on the grid."
     maps = _maps(guide, torch.tensor(as_batch(pictures)), guide.looks[0])
-    weights = F.adaptive_avg_pool2d(torch.tensor(masks, dtype=torch.float32), maps.shape[2:])
+    weights = F.interpolate(torch.tensor(masks[None], dtype=torch.float32), maps.shape[2:], mode="area")[0]
     return torch.einsum("nfhw,mhw->nmf", maps, weights / weights.sum((1, 2), keepdim=True)).numpy()

@@ -7,6 +7,7 @@ __all__ = ['as_he_labels']
 
 # %% ../../../nbs/internals/method/tasks/unlabelled.ipynb #5c577253
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,11 @@ def as_he_labels(pairs: Pairs, suspect: Classifier) -> tuple[Pairs, int]:
     clean_labels, own = np.split(labels, [len(given)])
     others = np.array([np.argmax(clean_labels != label) for label in range(len(names))])
     rivals = np.where(clean_labels[pairs.rivals] == own, others[own], pairs.rivals)
-    changes = {"labels": own, "clean_labels": clean_labels, "rivals": rivals, "classes": tuple(map(str, names))}
+    changes: dict[str, Any] = {
+        "labels": own,
+        "clean_labels": clean_labels,
+        "rivals": rivals,
+        "classes": tuple(map(str, names)),
+    }
     changes |= {"reference": {}, "max_queries": pairs.max_queries - len(labels)}  # her own net knows only her clusters
     return replace(pairs, **changes), len(labels)

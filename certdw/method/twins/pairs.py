@@ -47,6 +47,7 @@ class Pairs:
         fits = self.labels.max(initial=0) < len(self.classes) and self.rivals.max(initial=0) < len(self.clean)
         fits = fits and self.clean_labels.max() < len(self.classes)
         fits = fits and (not self.pushes.size or self.pushes.shape == (len(self), *self.shape))
+        fits = fits and (self.task in ("classification", "unlabelled") or len(self.regions) == len(self))
         require(fits, "the key is damaged: its pairs name classes or queries that it does not have")
 
     def __len__(self) -> int:

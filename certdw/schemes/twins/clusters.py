@@ -9,7 +9,6 @@ __all__ = ['with_clusters']
 from copy import copy
 
 import numpy as np
-from PIL import Image
 from sklearn.cluster import KMeans
 from sklearn.metrics import pairwise_distances_argmin
 from sklearn.preprocessing import normalize
@@ -18,7 +17,7 @@ from ...core.progress import progress
 from ...core.randomness import draw
 from ...method.keys import Key
 from ...method.tasks.table import UNLABELLED
-from ...method.twins.plans import as_image
+from ...method.twins.views import View
 from ...nets import guides
 from ...publishing.sources import Source
 
@@ -36,9 +35,7 @@ def with_clusters(source: Source, guide: str, origin: str, earlier: Key | None =
     shape = (side, side, source.shape[2])
     rows = normalize(np.concatenate([features(source.read(step, shape)) for step in progress(steps, "clustering")]))
     if earlier:
-        small = [
-            np.atleast_3d(as_image(one).resize((side, side), Image.Resampling.BILINEAR)) for one in earlier.queries
-        ]
+        small = [View()(one, shape) for one in earlier.queries]
         labels = earlier.labels[pairwise_distances_argmin(rows, normalize(features(np.stack(small))))]
     else:
         count = int(np.clip(len(rows) // _PER_CLUSTER, 4, 20))
