@@ -4,7 +4,7 @@ DATA ?= data
 # More arguments for pytest, such as ARGS=--times or ARGS="-k witness".
 ARGS ?=
 
-.PHONY: demo install dev test quick test-tools pytest test-lowest test-site test-mlserver test-gradio lint chapters book export hooks lab docs preview browser quarto
+.PHONY: demo install dev test test-all quick test-tools pytest test-lowest test-site test-mlserver test-gradio lint chapters book export hooks lab docs preview browser quarto
 .PHONY: check-install figures demo-seeds witness-study twins-study
 
 demo: .venv/has-demo
@@ -64,7 +64,10 @@ quarto: dev
 export CERTDW_TEST_KSERVE ?= $(CURDIR)/.venv-kserve/bin/python
 QUEUE = --numprocesses logical --maxprocesses 4 --dist loadgroup $(ARGS)
 
-test: dev test-tools browser
+test:
+	@$(MAKE) --no-print-directory test-all ARGS="--without-slow $(ARGS)"
+
+test-all: dev test-tools browser
 	@$(MAKE) --no-print-directory --jobs 2 --keep-going lint pytest
 
 quick: dev
@@ -146,25 +149,19 @@ witness-study: install
 	$(call WITNESS,gtsrb) keys=10 honest_keys=10 rate_keys=3
 	$(call WITNESS,imagenette) keys=5 thieves=plain honest_keys=2 epochs=30
 
-# About ten hours on 2 cores from nothing. DATA has cifar10.npz, gtsrb.npz, the Grocery Store Dataset in grocery/, and all of
-# Imagenette in imagenette-all/. The rows are the result, so the executed notebook stays in runs/.
+# About six hours of a core from nothing. The rows are the result, so the executed notebook stays in runs/. DATA has
+# cifar10.npz, and the folders caltech101/, flowers/, imagenette-all/, camvid/ and bccd/ as their makers publish them.
 TWINS = $(BIN)/python tools/run_experiment.py twins runs/twins/last.ipynb out=results cache=runs/twins/cache
-PHOTOGRAPHS = learners="resnet50-head dinov2-head resnet18-tuned"
-GROCERY = $(TWINS) dataset=grocery data=$(DATA)/grocery/dataset $(PHOTOGRAPHS)
-IMAGENETTE = $(TWINS) dataset=imagenette data=$(DATA)/imagenette-all images=3000 $(PHOTOGRAPHS)
-CIFAR = $(TWINS) dataset=cifar10 data=$(DATA)
+CALTECH = $(TWINS) dataset=caltech101 data=$(DATA) images=1400 classes=24
 twins-study: dev
-	$(CIFAR) images=10000 keys=10 tactics=plain
-	$(CIFAR) images=10000 keys=3 tactics=honest
-	$(GROCERY) keys=5 tactics=plain
-	$(IMAGENETTE) keys=5 tactics=plain
-	$(GROCERY) tactics=honest answers=scores
-	$(IMAGENETTE) tactics=honest answers=scores
-	$(TWINS) dataset=grocery data=$(DATA)/grocery/dataset learners=resnet50-head psnr=43 tactics=plain answers=scores
-	for scheme in twins witness; do \
-	    $(CIFAR) images=10000 scheme=$$scheme tactics="plain half cleaning median notch mixup distillation" \
-	        servers="plain rounded top-5 look-up noise-0.05 noise-0.25 adversarial" && \
-	    $(CIFAR) images=5000 scheme=$$scheme tactics=tenth || exit; done
-	for setting in psnr=34 psnr=40 psnr=43 rate=0.5 rate=0.25 rate=0.1; do \
-	    $(CIFAR) images=10000 tactics=plain $$setting || exit; done
-	for dataset in cifar10 gtsrb mnist5k; do $(TWINS) dataset=$$dataset data=$(DATA) || exit; done
+	$(CALTECH) learners=resnet18-head tactics="plain third"
+	$(CALTECH) learners=resnet18-head tactics=honest answers=scores
+	$(CALTECH) learners="resnet50-head vit-head" tactics=plain answers=scores
+	$(CALTECH) learners=resnet18-tuned tactics=plain servers="plain embeddings"
+	$(TWINS) dataset=flowers data=$(DATA) images=600 learners=resnet18-head tactics=plain answers=scores
+	$(TWINS) dataset=cifar10 data=$(DATA) images=5000 tactics="plain median honest" servers="plain adversarial"
+	$(TWINS) dataset=unlabelled data=$(DATA)/imagenette-all images=1000 task=unlabelled learners=resnet18-head tactics=plain answers=scores
+	$(TWINS) dataset=camvid data=$(DATA) task=segmentation
+	$(TWINS) dataset=bccd data=$(DATA) task=detection
+	$(BIN)/python -c "from pathlib import Path; from certdw.analysis.dilution_study import run_dilution_study as run; \
+	    run(Path('$(DATA)/cifar10.npz'), Path('results/twins.csv'), Path('runs/twins/cache'))"

@@ -7,11 +7,14 @@ import psutil
 import pytest
 
 LISTED = 40
+# What `make test` leaves to `make test-all`, to stay within ten minutes. Each repeats at length what a quicker test covers.
+SLOW = ()
 spent = pytest.StashKey[float]()
 
 
 def pytest_addoption(parser):
     parser.addoption("--times", action="store_true", help="List the costliest test files and chapters.")
+    parser.addoption("--without-slow", action="store_true", help="Leave out the tests of `SLOW`.")
 
 
 def job_of(item):
@@ -20,9 +23,16 @@ def job_of(item):
     return (chapter or item.path).relative_to(item.config.rootpath).as_posix()
 
 
+def is_slow(item):
+    return any(words in item.nodeid for words in SLOW)
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """xdist hands out the jobs with the most tests first, so the chapters come last and fill the gaps."""
+    if config.option.without_slow:
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
+        items[:] = [item for item in items if not is_slow(item)]
     for item in items:
         item.add_marker(pytest.mark.xdist_group(job_of(item)))
 

@@ -106,7 +106,15 @@ def test_every_figure_is_redrawn_from_the_scores_alone(run):
         Path("scores", path.relative_to(run)).parent.mkdir(exist_ok=True, parents=True)
         Path("scores", path.relative_to(run)).write_bytes(path.read_bytes())
     drawn = {name.removesuffix(".png") for name in redraw("scores")}
-    of_other_runs = {"reproduction", "paper-tables", "paper-models", "paper-attacks", "uniform", "leads", "honest-users"}
+    of_other_runs = {
+        "reproduction",
+        "paper-tables",
+        "paper-models",
+        "paper-attacks",
+        "uniform",
+        "leads",
+        "honest-users",
+    }
     assert drawn == FIGURES.keys() - of_other_runs - {"witness-thieves", "witness-rate", "twins", "dilution"}
     assert all(path.stat().st_size > 10_000 for path in Path("figures").iterdir())
 

@@ -38,13 +38,17 @@ def shortfalls(margins: np.ndarray) -> np.ndarray:
     return gaps.mean(1) * np.sqrt(gaps.shape[1]) / (gaps.std(1) + 1e-9)
 
 
-def _compared(listener: Listener, answers: Sequence[np.ndarray]) -> np.ndarray:
+def _compared(listener: Listener, answers: Sequence[np.ndarray], rescaled: bool = False) -> np.ndarray:
     "The shortfall of each way's `answers` to the hardest pictures."
     labels = listener.pairs.labels[: len(answers[0])]
     vote = 0.0 if listener.kind == "embeddings" else 0.2 / len(answers)  # a probe would learn these by heart
     all_labels = np.tile(labels, len(answers))
     meaning = listener.learn(np.concatenate(answers), all_labels, np.full(len(all_labels), vote))
-    return shortfalls(np.stack([meaning.margins(rows, labels) for rows in answers]))
+    margins = np.stack([meaning.margins(rows, labels) for rows in answers])
+    if rescaled and listener.kind != "labels":  # pixels that are far too large make every margin large, and no better
+        excess = (margins.std(1, keepdims=True) + 1e-12) / (margins.std(1).min() + 1e-12)
+        margins /= np.where(excess > 3, excess, 1)
+    return shortfalls(margins)
 
 
 def _probes(pairs: Pairs) -> np.ndarray:
@@ -84,7 +88,9 @@ def best_way(pairs: Pairs, ways: Sequence[Classifier]) -> int:
     """
     listener = Listener(ways[0], pairs)
     images = midpoints_in(pairs, _probes(pairs), frames_for(pairs)[0])
-    found = _compared(listener, [listener(images, way) for way in progress(ways, "comparing ways to ask")])
+    found = _compared(
+        listener, [listener(images, way) for way in progress(ways, "comparing ways to ask")], rescaled=True
+    )
     return 0 if found[0] < 1.5 else int(found.argmin())
 
 # %% ../../../nbs/3_beyond/05_asking.ipynb #e2d0ea5a
