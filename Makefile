@@ -150,7 +150,7 @@ witness-study: install
 	$(call WITNESS,imagenette) keys=5 thieves=plain honest_keys=2 epochs=30
 
 # About six hours of a core from nothing. The rows are the result, so the executed notebook stays in runs/. DATA has
-# cifar10.npz, and the folders caltech101/, flowers/, imagenette-all/, camvid/ and bccd/ as their makers publish them.
+# cifar10.npz, and the folders caltech101/, imagenette-all/, camvid/ and bccd/ as their makers publish them.
 TWINS = $(BIN)/python tools/run_experiment.py twins runs/twins/last.ipynb out=results cache=runs/twins/cache
 CALTECH = $(TWINS) dataset=caltech101 data=$(DATA) images=1400 classes=24
 twins-study: dev
@@ -158,10 +158,10 @@ twins-study: dev
 	$(CALTECH) learners=resnet18-head tactics=honest answers=scores
 	$(CALTECH) learners="resnet50-head vit-head" tactics=plain answers=scores
 	$(CALTECH) learners=resnet18-tuned tactics=plain servers="plain embeddings"
-	$(TWINS) dataset=flowers data=$(DATA) images=600 learners=resnet18-head tactics=plain answers=scores
 	$(TWINS) dataset=cifar10 data=$(DATA) images=5000 tactics="plain median honest" servers="plain adversarial"
 	$(TWINS) dataset=unlabelled data=$(DATA)/imagenette-all images=1000 task=unlabelled learners=resnet18-head tactics=plain answers=scores
 	$(TWINS) dataset=camvid data=$(DATA) task=segmentation
+	$(TWINS) dataset=camvid data=$(DATA) task=segmentation first_key=1 tactics=plain
 	$(TWINS) dataset=bccd data=$(DATA) task=detection
 	$(BIN)/python -c "from pathlib import Path; from certdw.analysis.dilution_study import run_dilution_study as run; \
 	    run(Path('$(DATA)/cifar10.npz'), Path('results/twins.csv'), Path('runs/twins/cache'))"

@@ -38,17 +38,18 @@ def shortfalls(margins: np.ndarray) -> np.ndarray:
     return gaps.mean(1) * np.sqrt(gaps.shape[1]) / (gaps.std(1) + 1e-9)
 
 
-def _compared(listener: Listener, answers: Sequence[np.ndarray], rescaled: bool = False) -> np.ndarray:
-    "The shortfall of each way's `answers` to the hardest pictures."
+def _margins_of(listener: Listener, answers: Sequence[np.ndarray]) -> np.ndarray:
+    "A row of margins for each way's `answers` to the hardest pictures."
     labels = listener.pairs.labels[: len(answers[0])]
     vote = 0.0 if listener.kind == "embeddings" else 0.2 / len(answers)  # a probe would learn these by heart
     all_labels = np.tile(labels, len(answers))
     meaning = listener.learn(np.concatenate(answers), all_labels, np.full(len(all_labels), vote))
-    margins = np.stack([meaning.margins(rows, labels) for rows in answers])
-    if rescaled and listener.kind != "labels":  # pixels that are far too large make every margin large, and no better
-        excess = (margins.std(1, keepdims=True) + 1e-12) / (margins.std(1).min() + 1e-12)
-        margins /= np.where(excess > 3, excess, 1)
-    return shortfalls(margins)
+    return np.stack([meaning.margins(rows, labels) for rows in answers])
+
+
+def _are_all_lost(margins: np.ndarray) -> bool:
+    "Whether no way fits the hardest pictures. Then the one that blurs them most would seem the least wrong."
+    return bool((margins > 0).mean(1).max() < 0.35)
 
 
 def _probes(pairs: Pairs) -> np.ndarray:
@@ -67,11 +68,12 @@ def _find_views(listener: Listener) -> list[View]:
             if (name := fingerprint([], images)) not in sent:
                 sent.add(name)
                 answers[view] = listener(images)
-        found = dict(zip(answers, _compared(listener, list(answers.values())), strict=True))
+        found = dict(zip(answers, shortfalls(_margins_of(listener, list(answers.values()))), strict=True))
         return {view: found[view] for view in sorted(found, key=found.__getitem__) if found[view] < 1}
 
     frames = frames_for(pairs)
     frame = next(iter(best_after(frames)))
+    frame = frames[0] if _are_all_lost(_margins_of(listener, list(answers.values()))) else frame
     kept = best_after(variations(frame))
     if frame not in kept:  # the frames were compared without a step that matters
         best = next(iter(kept))
@@ -88,9 +90,13 @@ def best_way(pairs: Pairs, ways: Sequence[Classifier]) -> int:
     """
     listener = Listener(ways[0], pairs)
     images = midpoints_in(pairs, _probes(pairs), frames_for(pairs)[0])
-    found = _compared(
-        listener, [listener(images, way) for way in progress(ways, "comparing ways to ask")], rescaled=True
-    )
+    margins = _margins_of(listener, [listener(images, way) for way in progress(ways, "comparing ways to ask")])
+    if _are_all_lost(margins):
+        return 0
+    if listener.kind != "labels":  # pixels that are far too large make every margin large, and no better
+        excess = (margins.std(1, keepdims=True) + 1e-12) / (margins.std(1).min() + 1e-12)
+        margins /= np.where(excess > 3, excess, 1)
+    found = shortfalls(margins)
     return 0 if found[0] < 1.5 else int(found.argmin())
 
 # %% ../../../nbs/3_beyond/05_asking.ipynb #e2d0ea5a
