@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 LISTED = 40
-# What `make test` leaves to `make test-all`, to stay within ten minutes. Each repeats at length what a quicker test covers.
+# What `make test` leaves to `make test-all`, to stay within ten minutes.
 SLOW = ()
 spent = pytest.StashKey[float]()
 
