@@ -1013,6 +1013,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                   'certdw/datasets/annotations/coco.py')},
             'certdw.datasets.annotations.masks': { 'certdw.datasets.annotations.masks._hints': ( 'internals/datasets/annotations/masks.html#_hints',
                                                                                                  'certdw/datasets/annotations/masks.py'),
+                                                   'certdw.datasets.annotations.masks._is_one_class_of_several': ( 'internals/datasets/annotations/masks.html#_is_one_class_of_several',
+                                                                                                                   'certdw/datasets/annotations/masks.py'),
                                                    'certdw.datasets.annotations.masks._kind': ( 'internals/datasets/annotations/masks.html#_kind',
                                                                                                 'certdw/datasets/annotations/masks.py'),
                                                    'certdw.datasets.annotations.masks._looks_like_one': ( 'internals/datasets/annotations/masks.html#_looks_like_one',

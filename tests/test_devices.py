@@ -123,7 +123,7 @@ def test_dask_workers_are_numbered_on_each_host_and_follow_the_choice(monkeypatc
     worker = SimpleNamespace(address="tcp://a:2", plugins={"held": engine._Holder(["data"])})
     monkeypatch.setattr(engine, "get_worker", lambda: worker)
     for choice, expected in {"auto": "cuda:1", "cuda:0": "cuda:0", "cpu": "cpu"}.items():
-        with engine._at_work(engine._Briefing("held", 0, choice, run.numbers)):
+        with engine._at_work(engine._Briefing("held", 0, choice, run.numbers, ())):
             assert str(device()) == expected
 
 

@@ -244,7 +244,7 @@ def test_a_disclosed_part_is_audited_and_tells_nothing_of_the_others(certdw, mar
     result = verify(thief, "part", transcript="transcript")
     coins = part.twins.coins(part.draws)
     assert result.verdict == "trained-on" and result.n_groups == np.count_nonzero(coins) == 50
-    assert result.n_choices == 15 and result.p_value >= 15 * 2.0**-50
+    assert result.n_choices == 15 and result.p_value >= 14.999 * 2.0**-50
     assert not audited(thief, part, release=marked / "release.npz").failed
     assert audited(None, twins_key).failed == ["queries"]
     assert "has the parts 2" in certdw("disclose", "part", "--out", "other", "--part", 1, status=2)

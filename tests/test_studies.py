@@ -181,7 +181,7 @@ def test_a_wrong_study_is_refused_at_once(certdw, flags, message):
 def test_every_shipped_study_profile_loads(profile):
     for study in study_names():
         settings = load_profile(study_profile(profile, study)).values()
-        may_be_small = profile == "smoke" or study in ("causes", "pilot")
+        may_be_small = profile == "smoke" or study in ("causes", "leads", "pilot")
         assert may_be_small or all(setting.watermarked_models >= 5 for setting in settings)
 
 

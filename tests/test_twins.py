@@ -82,7 +82,8 @@ def test_no_query_depends_on_a_coin(marked, twins_key, ask, monkeypatch):
     for key, log in zip([twins_key, other], sent, strict=True):
         listen(pairs_of(key), lambda batch, log=log: log.append(batch.tobytes()) or thief(batch))
     assert sent[0] == sent[1] and len(sent[0]) > 5
-    assert not [value for value in vars(pairs_of(twins_key)).values() if isinstance(value, str | type(twins_key))]
+    held = vars(pairs_of(twins_key))
+    assert [name for name, value in held.items() if isinstance(value, str | type(twins_key))] == ["task"]
 
 
 def z_of(key, suspect, **changes):

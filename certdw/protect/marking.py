@@ -324,8 +324,8 @@ def publish(source: Source, out: str | Path, key_path: str | Path, options: Opti
     job = _job(source.name, key_path, options)
     with exclusively(key_path), exclusively(out):
         check_places(source.name, out, key_path, options)  # another command may have finished in between
-        clear_partials(key_path)
-        clear_partials(sheet_path(key_path))
+        for path in (key_path, sheet_path(key_path), list_path(key_path)):
+            clear_partials(path)
         if earlier := staging.awaiting(key_path, job):
             marked = Marked(*earlier)
             staging.confirm(earlier[1].get("release_sha256"))

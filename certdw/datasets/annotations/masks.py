@@ -71,10 +71,11 @@ def _truth(path: Path, known: tuple[int, ...], size: Size) -> np.ndarray:
     return np.where(np.isin(values, known), np.searchsorted(known, values), -1).astype(np.int16)
 
 # %% ../../../nbs/internals/datasets/annotations/masks.ipynb #eb7b7df2
-_WORD = re.compile(r"mask|annot|label|seg|(?<![a-z])gt|truth|trimap", re.IGNORECASE)
+_WORD = re.compile(r"mask|annot|(?<!un)label|seg|(?<![a-z])gt|truth|trimap", re.IGNORECASE)
 _OF_MASK = r"(?i:masks?|seg|segmentation|gt|trimap|labels?|annot\w*)"
 _MASK_AFFIX = re.compile(rf"[_. -](?:{_OF_MASK}(?:[_-]?\d)?|L|gt(?:Fine|Coarse)_\w+)$|^{_OF_MASK}[_-]")
 _IMAGE_AFFIX = re.compile(r"[_. -](?:leftImg8bit|sat|image|img|rgb)$|^(?:image|img)[_-]")
+_OF_IMAGES = re.compile(r"image|img|rgb|photo|frame|input|raw", re.IGNORECASE)
 _SECOND_BEST = re.compile(r"object|instance|depth|colou?r|panoptic|vis", re.IGNORECASE)
 
 
@@ -91,11 +92,20 @@ def _hints(path: str) -> int:
     return len(_WORD.findall(posixpath.dirname(path))) + bool(_MASK_AFFIX.search(stem(path)))
 
 
+def _is_one_class_of_several(path: str, namesakes: list[str]) -> bool:
+    "Whether `path` is as `masks/1.png` is beside `gloves/1.png` and `gowns/1.png`."
+    above = posixpath.dirname(posixpath.dirname(path))
+    folders = {folder for folder in map(posixpath.dirname, namesakes) if posixpath.dirname(folder) == above}
+    return len(folders) > 1 and not any(_OF_IMAGES.search(posixpath.basename(folder)) for folder in folders)
+
+
 def _mask_files(listing: Listing, images: list[str], asked: bool) -> set[str]:
     subjects = by_name(images, _subject)
 
     def is_paired(path: str) -> bool:
-        return any(asked and other != path or _hints(other) < _hints(path) for other in subjects[_subject(path)][:50])
+        namesakes = subjects[_subject(path)][:50]
+        others = [other for other in namesakes if asked and other != path or _hints(other) < _hints(path)]
+        return bool(others) and (asked or not _is_one_class_of_several(path, others))
 
     masks = set()
     for paths in by_name(images, _kind).values():
