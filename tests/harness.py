@@ -8,7 +8,17 @@ import pytest
 
 LISTED = 40
 # What `make test` leaves to `make test-all`, to stay within ten minutes.
-SLOW = ()
+SLOW = (
+    "test_grid.py",
+    "test_site.py",
+    "test_studies.py",
+    "1_start/02_tutorial",
+    "1_start/03_demo",
+    "1_start/05_your_own_idea",
+    "3_beyond/02_witness",
+    "3_beyond/04_twins",
+    "3_beyond/11_licensees",
+)
 spent = pytest.StashKey[float]()
 
 

@@ -24,6 +24,6 @@ jobs:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: pyproject.toml
-      - run: make test
+      - run: make test-all
         env:
           ARGS: --times
