@@ -45,6 +45,7 @@ from .nets.training import Recipe, cpu_features, resolve_precision, train_model,
 
 # %% ../nbs/internals/cli/bench.ipynb #fbb8fd27
 RECIPE = Recipe("vgg", learning_rate=0.001, schedule="constant", batch_size=100, crop=4, flip=True)
+_SMALL_BATCH = 32  # the cost of a step weighs more, and that of an image less
 
 
 def plain_net() -> nn.Module:
@@ -71,7 +72,9 @@ def plain_votes(net: nn.Module, images: np.ndarray, sigma: float, n_draws: int) 
     )
 
 
-def plain_training(images: np.ndarray, labels: np.ndarray, epochs: int) -> nn.Module:
+def plain_training(
+    images: np.ndarray, labels: np.ndarray, epochs: int, batch_size: int = RECIPE.batch_size
+) -> nn.Module:
     "The baseline for training."
     from torchvision import datasets, transforms
 
@@ -85,7 +88,7 @@ def plain_training(images: np.ndarray, labels: np.ndarray, epochs: int) -> nn.Mo
     net = plain_net().to(device())
     optimiser = torch.optim.Adam(net.parameters(), RECIPE.learning_rate)
     for _ in range(epochs):
-        for batch, wanted in torch.utils.data.DataLoader(data, RECIPE.batch_size, shuffle=True):
+        for batch, wanted in torch.utils.data.DataLoader(data, batch_size, shuffle=True):
             optimiser.zero_grad()
             F.cross_entropy(net(batch.to(device())), wanted.to(device())).backward()
             optimiser.step()
@@ -165,6 +168,7 @@ class _BareJob:
     name: str
     path: str
     epochs: int
+    batch_size: int
 
     @property
     def row_ids(self) -> list[str]:
@@ -172,7 +176,7 @@ class _BareJob:
 
     def train(self, data: Dataset) -> nn.Module:
         precision: Any = "bfloat16" if self.path == "bfloat16" else "float32"
-        recipe = replace(RECIPE, epochs=self.epochs, precision=precision)
+        recipe = replace(RECIPE, epochs=self.epochs, batch_size=self.batch_size, precision=precision)
         return train_model(data.x_train, data.y_train, 10, recipe, may_fuse=self.path == "fused")
 
     def blank(self, data: Dataset) -> nn.Module:
@@ -197,24 +201,24 @@ def _random_data(n_images: int) -> Dataset:
     return Dataset(images, labels, images[:1], labels[:1], tuple("0123456789"))
 
 
-def _baseline_training(n_images: int, epochs: int) -> Measured:
+def _baseline_training(n_images: int, epochs: int, batch_sizes: list[int]) -> list[Measured]:
     data = _random_data(n_images)
     plain_training(data.x_train[:100], data.y_train[:100], 1)
-    return _timed(lambda: plain_training(data.x_train, data.y_train, epochs))
+    return [_timed(partial(plain_training, data.x_train, data.y_train, epochs, size)) for size in batch_sizes]
 
 
-def _engine_training(runs: list[tuple[str, int, int, int]]) -> list[Measured]:
-    "Each run is a path, and numbers of models, of images and of epochs. They share one set of workers."
+def _engine_training(runs: list[tuple[str, int, int, int, int]]) -> list[Measured]:
+    "Each run is a path, a batch size, and numbers of models, of images and of epochs. They share one set of workers."
     with connect() as client:
 
-        def timed(path: str, n_models: int, n_images: int, epochs: int) -> Measured:
-            jobs = [_BareJob(f"model-{i}", path, epochs) for i in range(n_models)]
+        def timed(path: str, batch_size: int, n_models: int, n_images: int, epochs: int) -> Measured:
+            jobs = [_BareJob(f"model-{i}", path, epochs, batch_size) for i in range(n_models)]
             data = _random_data(n_images)
             with tempfile.TemporaryDirectory() as folder:
                 return _timed(lambda: run_jobs(jobs, data, Cache(folder), client.scheduler.address))
 
         for path in dict.fromkeys(run[0] for run in runs):
-            timed(path, 2 * n_local_workers(), 100, 1)
+            timed(path, RECIPE.batch_size, 2 * n_local_workers(), 100, 1)
         return [timed(*run) for run in runs]
 
 # %% ../nbs/internals/cli/bench.ipynb #e3f65781
@@ -245,7 +249,7 @@ FLOPS_PER_IMAGE = 2 * (
 )
 
 
-_MOST_SECONDS = 270
+_MOST_SECONDS = 290
 Round = dict[tuple[str, str], Measured]  # by what is measured, and of whom
 
 
@@ -268,10 +272,14 @@ def _round(sizes: _Sizes, paths: list[str]) -> Round:
     for who in ["baseline", *["peer"] * bool(find_spec("art")), *precisions]:
         found["smoothing", who] = _isolated(_smoothing, who, sizes.smoothed_images, sizes.draws)
     found["draws", "1x"], found["draws", "10x"] = _isolated(_draws, sizes.draws // 2)
-    found["training", "baseline"] = _isolated(_baseline_training, sizes.training_images, sizes.epochs)
+    size = RECIPE.batch_size
+    work = sizes.training_images, sizes.epochs
+    baselines = _isolated(_baseline_training, *work, [size, _SMALL_BATCH])
+    found["training", "baseline"], found["small batches", "baseline"] = baselines
     workers = n_local_workers()
-    runs = {("training", path): (path, workers, sizes.training_images, sizes.epochs) for path in paths}
-    runs |= {("models", f"{n}x"): (paths[0], n * workers, sizes.training_images // 5, 1) for n in (1, 10)}
+    runs = {("training", path): (path, size, workers, *work) for path in paths}
+    runs["small batches", paths[0]] = paths[0], _SMALL_BATCH, workers, *work
+    runs |= {("models", f"{n}x"): (paths[0], size, n * workers, sizes.training_images // 5, 1) for n in (1, 10)}
     return found | dict(zip(runs, _isolated(_engine_training, list(runs.values())), strict=True))
 
 
@@ -289,15 +297,15 @@ def _report(found: Round, sizes: _Sizes, paths: list[str]) -> list[str]:
     if "peer" not in smoothing:
         lines.append('  peer: not installed; run pip install "certdw[peers]"')
 
-    baseline = 60 / found["training", "baseline"]["seconds"]
     lines.append(f"\nTraining on {sizes.training_images:,} images for {sizes.epochs} epochs, in models per minute")
-    lines.append(f"  {'baseline':20}{baseline:9.2f}{1:9.1f}x")
-    for path in paths:
-        speed = 60 * n_local_workers() / found["training", path]["seconds"]
-        title = "fused, float32" if path == "fused" else f"torch, {path}"
-        lines.append(
-            f"  {title:20}{speed:9.2f}{speed / baseline:9.1f}x" + "  <- the path that you get" * (path == paths[0])
-        )
+    for what, batch_size, ours in [("training", RECIPE.batch_size, paths), ("small batches", _SMALL_BATCH, paths[:1])]:
+        baseline = 60 / found[what, "baseline"]["seconds"]
+        lines += [f"Batches of {batch_size}", f"  {'baseline':20}{baseline:9.2f}{1:9.1f}x"]
+        for path in ours:
+            speed = 60 * n_local_workers() / found[what, path]["seconds"]
+            title = "fused, float32" if path == "fused" else f"torch, {path}"
+            remark = "  <- the path that you get" * (path == paths[0])
+            lines.append(f"  {title:20}{speed:9.2f}{speed / baseline:9.1f}x{remark}")
 
     lines.append("\nScaling                    time    memory")
     for what in ("draws", "models"):
@@ -317,7 +325,7 @@ def run_bench(quick: bool = False, out: str | Path | None = None, force: bool = 
         check_output(out, "benchmark", force)
     deadline = time.monotonic() + _MOST_SECONDS
     paths = _isolated(_paths)
-    sizes = _QUICK if quick else _sized(300 / _baseline_training(300, 1)["seconds"])
+    sizes = _QUICK if quick else _sized(300 / _baseline_training(300, 1, [RECIPE.batch_size])[0]["seconds"])
     rounds: list[Round] = []
     for _ in progress(range(1 if quick else 3), "measuring"):
         start = time.monotonic()

@@ -319,9 +319,9 @@ def test_the_benchmark_reports_the_path_that_users_get(certdw, monkeypatch, sche
     monkeypatch.setattr(bench, "_QUICK", bench._Sizes(10, 1, 1, 8, 64))
     monkeypatch.setattr(training, "cpu_features", dict)
     lines = certdw("bench", "--quick", "--out", "bench.json").splitlines()
-    [picked] = [line for line in lines if "the path that you get" in line]
-    assert "fused, float32" in picked and any("torch, float32" in line for line in lines)
-    assert len(fused_nets) == 2 + 1 + 1 + 10  # to warm up, to be timed, and the two runs for scaling
+    large, small = [line for line in lines if "the path that you get" in line]
+    assert "fused, float32" in large and "fused, float32" in small and any("torch, float32" in line for line in lines)
+    assert len(fused_nets) == 2 + 2 + 1 + 10  # to warm up, to be timed at two batch sizes, and the runs for scaling
     assert '"path": "fused"' in Path("bench.json").read_text()
 
 

@@ -159,10 +159,10 @@ class _Layer:
         if self.ci == 3:
             return dw[: self.co, : 3 * self.k**2].unflatten(1, (self.k, self.k, 3)).permute(0, 3, 1, 2)
         if self.sparse:
-            taps = dw.permute(1, 0, 3, 2).flatten(1, 2)
+            taps = dw.permute(2, 0, 3, 1).flatten(1, 2)
         else:
-            taps = _transformed(_WINOGRAD.T, dw).view(9, -1, _up(self.ci), 16).permute(1, 3, 2, 0).flatten(0, 1)
-        return taps[: self.co, : self.ci].unflatten(2, (3, 3))
+            taps = _transformed(_WINOGRAD.T, dw).view(9, -1, _up(self.ci), 16).transpose(1, 2).flatten(2)
+        return taps[:, : self.ci, : self.co].unflatten(0, (3, 3)).permute(3, 2, 0, 1)
 
     def bound(self, name: str, by_image: tuple[Tensor, ...], *tensors: Tensor) -> Callable[[int, int], None]:
         "The C function `name` on `tensors`, for `n` images from `first`. Those in `by_image` hold the whole batch."
@@ -191,24 +191,21 @@ class _Chain(torch.autograd.Function):
     def forward(ctx: Any, layers: list[_Layer], x: Tensor, kept: Tensor, *parameters: Tensor) -> Tensor:
         n = len(x)
         weights = parameters[::2]
-        step = 3 if len(layers) > 1 else n  # three images are a whole number of groups of tiles
         ys = [_stored(x), *(torch.empty(n, layer.out_side, layer.out_side, _up(layer.co)) for layer in layers)]
         winners = [
             torch.empty(y.shape if layer.pool else n, dtype=torch.int8) for layer, y in zip(layers, ys[1:], strict=True)
         ]
         ready = [layer.for_forward(weight) for layer, weight in zip(layers, weights, strict=True)]
         biases = [_padded(bias) for bias in parameters[1::2]]
-        calls = [
-            layer.bound("forward", (*ys, *winners), ys[j], kept, ready[j], biases[j], ys[j + 1], winners[j])
-            for j, layer in enumerate(layers)
-        ]
-        _in_pieces(calls, n, step)
-        ctx.saved = layers, weights, ready, kept, step, ys, winners, x.shape[1]
+        for j, layer in enumerate(layers):
+            _call(layer.library, "forward", n, ys[j], kept, ready[j], biases[j], ys[j + 1], winners[j])
+        ctx.saved = layers, weights, ready, kept, ys, winners, x.shape[1]
         return ys[-1].permute(0, 3, 1, 2)
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
-        layers, weights, ready, kept, step, ys, winners, n_channels = ctx.saved
+        layers, weights, ready, kept, ys, winners, n_channels = ctx.saved
+        step = 6 if len(layers) > 1 else len(dy)  # six images are a whole number of groups of tiles
         dy = _stored(dy)
         if not (len(kept) and layers[0].skips_dropped):
             ready = [layer.for_backward(weight) for layer, weight in zip(layers, weights, strict=True)]
@@ -267,9 +264,8 @@ class _DenseFunction(torch.autograd.Function):
         n = len(x)
         require(n <= LARGEST_BATCH, f"the fused layers take at most {LARGEST_BATCH} images at a time")
         y = bias.view(4, 1, 64).repeat(1, n, 1)
-        ctx.x = torch.empty(4096, n)
+        ctx.x = _stored(x)
         ctx.w = weight.T.contiguous()
-        _dense("by_input", n, x.permute(0, 2, 3, 1).contiguous(), ctx.x)
         _dense("forward", n, ctx.x, ctx.w, y)
         return y.transpose(0, 1).flatten(1)
 
@@ -277,11 +273,9 @@ class _DenseFunction(torch.autograd.Function):
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, ...]:
         n = len(dy)
         quarters = dy.unflatten(1, (4, 64)).transpose(0, 1).contiguous()
-        by_input = torch.zeros(4096, n)
-        dx = torch.empty(n, 8, 8, 64)
+        dx = torch.zeros(n, 8, 8, 64)
         dw = torch.empty(4096, 256)
-        _dense("backward", n, ctx.x, ctx.w, quarters, by_input, dw)
-        _dense("by_image", n, by_input, dx)
+        _dense("backward", n, ctx.x, ctx.w, quarters, dx, dw)
         return dx.permute(0, 3, 1, 2), dw.T, dy.sum(0)
 
 
@@ -412,6 +406,8 @@ def fuse(net: nn.Module) -> nn.Sequential:
         if isinstance(part, nn.Conv2d):
             if running is None:
                 parts.append(running := _Convolutions(side))
+            if part.in_channels > 3:  # stored in the order of `_Layer.taps`, which then has nothing to transpose
+                part.weight.data = part.weight.data.permute(2, 3, 1, 0).contiguous().permute(3, 2, 0, 1)
             running.convolutions.append(part)
             running.followers.append(set())
         elif running and isinstance(part, nn.MaxPool2d | nn.ReLU):

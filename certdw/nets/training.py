@@ -123,6 +123,11 @@ def _frozen_outputs(model: Any, images: Tensor, recipe: Recipe) -> Tensor | None
     return torch.cat([model[0](augment(piece, recipe)) for piece in images.split(4)])
 
 
+def _in_memory_order(values: Tensor) -> Tensor:
+    "A flat view. torch's fused Adam would copy, in every step, any weights that are stored in another order."
+    return values.detach().as_strided([values.numel()], [1])
+
+
 def fit(
     model: nn.Module,
     images: np.ndarray,
@@ -132,6 +137,7 @@ def fit(
     loss: Loss = cross_entropy,
     after_epoch: Callable[[int], object] = lambda n_done: None,
     n_unaugmented: int = 0,
+    layout: torch.memory_format = torch.channels_last,
 ) -> nn.Module:
     "Train `model` in place, drawing from torch's global generator, and return it on the CPU, ready to predict."
     require(len(images) >= 2, "training needs at least 2 images")
@@ -139,8 +145,9 @@ def fit(
     low = resolve_precision(recipe.precision) == "bfloat16"
     x = torch.tensor(images, device=where)
     y = torch.tensor(labels, dtype=torch.long, device=where)
-    model.to(where, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
-    optimiser = torch.optim.Adam(model.parameters(), recipe.learning_rate, fused=True)
+    model.to(where, memory_format=layout).train().zero_grad()  # type: ignore[call-overload]
+    flat = {parameter: _in_memory_order(parameter) for parameter in model.parameters()}
+    optimiser = torch.optim.Adam(flat.values(), recipe.learning_rate, fused=True)
     n_batches = min(math.ceil(len(x) / recipe.batch_size), len(x) // 2)  # batch normalisation needs two images
     with torch.autocast(where.type, torch.bfloat16, enabled=low):
         features = _frozen_outputs(model, x, recipe) if loss is cross_entropy else None
@@ -150,17 +157,18 @@ def fit(
             if recipe.schedule == "one-cycle":
                 done = (epoch + (step + 0.5) / n_batches) / recipe.epochs
                 optimiser.param_groups[0]["lr"] = recipe.learning_rate * min(done / 0.25, (1 - done) / 0.75)
-            batch = augment(x[chosen], recipe) if features is None else features[chosen]
+            batch = augment(x.index_select(0, chosen), recipe) if features is None else features[chosen]
             if n_unaugmented and features is None:
                 as_it_is = (chosen >= len(x) - n_unaugmented).view(-1, 1, 1, 1)
                 batch = torch.where(as_it_is, augment(x[chosen], Recipe()), batch)
             with torch.autocast(where.type, torch.bfloat16, enabled=low):
                 value = loss(learner, batch, y[chosen])
-            optimiser.zero_grad()
             value.backward()
+            for parameter, values in flat.items():
+                values.grad = None if parameter.grad is None else _in_memory_order(parameter.grad)
+                parameter.grad = None
             optimiser.step()
         after_epoch(epoch + 1)
-    optimiser.zero_grad()
     return model.to("cpu", memory_format=torch.contiguous_format).eval()  # type: ignore[call-overload]
 
 
@@ -168,9 +176,9 @@ def fit_fastest(net: nn.Module, images: np.ndarray, labels: np.ndarray, recipe: 
     "`fit` with the usual loss and its other `options`, on the fused layers where those are the faster."
     if architecture_of(net) != recipe.architecture or training_path(recipe, images.shape[1:]) != "fused":
         return fit(net, images, labels, recipe, **options)
-    fit(fuse(net), images, labels, replace(recipe, precision="float32"), **options)
+    fit(fuse(net), images, labels, replace(recipe, precision="float32"), layout=torch.preserve_format, **options)
     for parameter in net.parameters():
-        parameter.data = parameter.data.contiguous()  # the fused dense layer keeps its weights transposed
+        parameter.data = parameter.data.contiguous()  # the fused layers keep their weights in other orders
     return net.eval()
 
 

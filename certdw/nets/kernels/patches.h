@@ -49,17 +49,26 @@ void forward(long n, const float *x, const float *kept, const float *w, const fl
     }
 }
 #else
+/* The sums of SQUARES 2x2 squares and GROUP vectors of channels stay in registers. A row's last block may overlap. */
+#define GROUP (CO > LANES && YC / LANES % 2 == 0 ? 2 : 1)
+#define SQUARES (2 / GROUP)
+#define EACH_SUM UNROLLED(s, SQUARES) UNROLLED(q, 4) UNROLLED(h, GROUP)
+
 void forward(long n, const float *x, const float *kept, const float *w, const float *bias, float *y,
              signed char *winner) {
     FOR(i, n) {
         pad(x + i * SIDE * SIDE * 3);
-        FOR(row, OUT / 2) {
-            unfold(row);
-            multiply(2 * OUT, YC, K * K * 3, *patches, TAPS, 1, w, 16, TAPS * 16, *z, YC, 16, 0);
-            FOR(column, OUT / 2) CHANNELS(c, YC) {
-                vec four[4];
-                UNROLLED(q, 4) four[q] = AT(&z[corner(column, q)][c]);
-                finish(four, AT(bias + c), y, winner, square(i, row, column) + c);
+        FOR(row, OUT / 2) for (long next = 0; next < OUT / 2; next += SQUARES) UNROLLED(group, YC / LANES / GROUP) {
+            long column = next + SQUARES > OUT / 2 ? OUT / 2 - SQUARES : next, first = group * GROUP;
+            vec sum[SQUARES][GROUP][4] = {0};
+            if (first * LANES < CO) FOR(r, K) {
+                const float *in = &padded[2 * row + r][6 * column], *taps = w + r * K * 3 * 16;
+                _Pragma("GCC unroll 3") FOR(t, K * 3) EACH_SUM sum[s][h][q] +=
+                    in[q / 2 * WIDE * 3 + 6 * s + q % 2 * 3 + t] * AT(taps + 16 * t + COLUMN(first + h, TAPS * 16));
+            }
+            UNROLLED(s, SQUARES) UNROLLED(h, GROUP) {
+                long c = (first + h) * LANES;
+                finish(sum[s][h], AT(bias + c), y, winner, square(i, row, column + s) + c);
             }
         }
     }
