@@ -1,7 +1,6 @@
 """The fused layers compute what torch does, and training picks them where they help."""
 
 import copy
-import ctypes
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -137,7 +136,7 @@ def test_the_narrow_vectors_agree_with_torch_too(architecture, monkeypatch):
     monkeypatch.setenv("CC", "gcc -mno-avx512f")
     monkeypatch.setattr(fused, "_compiled", cache(fused._compiled.__wrapped__))
     assert_same_outcome(*net_and_images(architecture, 3))
-    assert ctypes.c_int.in_dll(fused._compiled("filters.c", rows=36, depth=9), "lanes").value == 8
+    assert fused._Layer(8, 16, 16, 3, 1, False, False).constant("lanes") == 8
 
 
 def test_an_image_that_asks_for_its_gradient_gets_that_of_torch_from_stn():
@@ -250,7 +249,7 @@ def test_a_gpu_or_another_loss_stays_with_torch(monkeypatch, fused_nets):
     assert training_path(VGG, (32, 32, 3)) == "float32"
 
 
-@pytest.mark.parametrize("compiler, remark", [("no-such-compiler", ""), ("false", "false failed on filters.c")])
+@pytest.mark.parametrize("compiler, remark", [("no-such-compiler", ""), ("false", "false failed on convolution.c")])
 def test_without_a_working_compiler_torch_trains(monkeypatch, caplog, compiler, remark):
     monkeypatch.setenv("CC", compiler)
     monkeypatch.setattr(training, "can_fuse", can_fuse.__wrapped__)  # past what earlier tests have compiled
@@ -263,7 +262,8 @@ def test_without_a_working_compiler_torch_trains(monkeypatch, caplog, compiler, 
 def test_layers_that_compute_something_else_are_not_used(monkeypatch, caplog):
     state = torch.get_rng_state()
     assert can_fuse.__wrapped__("vgg") and torch.equal(state, torch.get_rng_state())
-    monkeypatch.setattr(fused, "_WINOGRAD", 1.05 * fused._WINOGRAD)
+    gradient = fused._Layer.weight_gradient
+    monkeypatch.setattr(fused._Layer, "weight_gradient", lambda layer, dw: 1.05 * gradient(layer, dw))
     assert not can_fuse.__wrapped__("vgg") and "they disagree with torch" in caplog.text
 
 

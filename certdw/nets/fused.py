@@ -15,8 +15,8 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache, partial
+from dataclasses import asdict, dataclass, replace
+from functools import cache, cached_property, partial
 from importlib.resources import files
 from itertools import pairwise
 from operator import attrgetter
@@ -29,14 +29,6 @@ from torch import Tensor, nn
 from ..core.progress import note
 from ..core.storage import brief, require
 from .models import SpatialTransformer, build
-
-# %% ../../nbs/internals/nets/fused.ipynb #8669d2d7
-_G = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]], dtype=torch.float64) / 24
-_WINOGRAD = torch.kron(_G, _G).float()  # from the 9 taps of a filter to the 36 of a tile
-
-# %% ../../nbs/internals/nets/fused.ipynb #96dd13e6
-_G5 = _G[:, :1].float() * torch.tensor([0, 1, -1, 2, -2, 0.0])[:, None] ** torch.arange(5)
-_G5[5, 4] = 1  # the point at infinity takes the last tap
 
 # %% ../../nbs/internals/nets/fused.ipynb #7d1b3b8a
 def _compiler() -> list[str]:
@@ -63,9 +55,11 @@ def _compiled(source: str, **constants: int) -> ctypes.PyDLL:
         return ctypes.PyDLL(f"{folder}/layer.so")
 
 
-def _call(library: ctypes.PyDLL, name: str, n: int, *tensors: Tensor) -> None:
-    "Run one of its functions on a whole batch of `n` images or filters."
-    getattr(library, name)(ctypes.c_long(n), *(ctypes.c_void_p(t.data_ptr()) for t in tensors))
+def _call(library: ctypes.PyDLL, name: str, *arguments: int | Tensor) -> None:
+    "Run one of its functions."
+    getattr(library, name)(
+        *(ctypes.c_void_p(a.data_ptr()) if isinstance(a, Tensor) else ctypes.c_long(a) for a in arguments)
+    )
 
 # %% ../../nbs/internals/nets/fused.ipynb #0968e5e1
 def _up(n: int) -> int:
@@ -75,7 +69,8 @@ def _up(n: int) -> int:
 
 def _padded(values: Tensor) -> Tensor:
     "`values` with zeros after their last axis, up to a multiple of 16."
-    return F.pad(values, (0, -values.shape[-1] % 16))
+    missing = -values.shape[-1] % 16
+    return F.pad(values, (0, missing)) if missing else values
 
 
 def _stored(x: Tensor) -> Tensor:
@@ -90,22 +85,14 @@ def _stored(x: Tensor) -> Tensor:
     return padded
 
 
-def _panels(matrices: Tensor) -> Tensor:
-    "Matrices cut into panels of 16 columns."
-    return matrices.unflatten(-1, (-1, 16)).transpose(-2, -3).contiguous()
-
-
-def _transformed(matrix: Tensor, filters: Tensor) -> Tensor:
-    "`matrix @ filters`, where each column is a filter between two padded channels."
-    (rows, depth), n = matrix.shape, filters.shape[1]
-    product = torch.empty(rows, n)
-    _call(_compiled("filters.c", rows=rows, depth=depth), "transform", n, matrix.contiguous(), filters, product)
-    return product
+def _taps(weight: Tensor) -> Tensor:
+    "A convolution's weights as the C code takes them: row, column, channel in, channel out."
+    return weight.permute(2, 3, 1, 0).contiguous()
 
 
 @dataclass(frozen=True)
 class _Layer:
-    "The constants that `convolution.c` is compiled with, and the layouts of weights that it then expects."
+    "The constants that `convolution.c` is compiled with."
 
     side: int
     ci: int  # channels in
@@ -115,54 +102,28 @@ class _Layer:
     pool: bool
     relu: bool
 
-    @property
+    @cached_property
     def library(self) -> ctypes.PyDLL:
-        return _compiled("convolution.c", **vars(self))
+        return _compiled("convolution.c", **asdict(self))
 
     @property
     def out_side(self) -> int:
         return (self.side + 2 * self.pad - self.k + 1) // (2 if self.pool else 1)
 
-    @property
-    def sparse(self) -> bool:
-        return self.pool and self.relu and self.pad > 0
+    def constant(self, name: str) -> int:
+        return ctypes.c_long.in_dll(self.library, name).value
 
-    @property
-    def skips_dropped(self) -> bool:
-        "Whether `dropout.h` serves this layer."
-        return self.ci != 3 and bool(ctypes.c_int.in_dll(self.library, "skips").value)
-
-    def taps(self, weight: Tensor) -> Tensor:
-        "Padded weights: out × taps for a first layer, and 9 × in × out for the others."
-        if self.ci == 3:
-            flat = weight.permute(0, 2, 3, 1).flatten(1)
-            return F.pad(flat, (0, -flat.shape[1] % 16, 0, -self.co % 16)).contiguous()
-        return F.pad(weight.permute(2, 3, 1, 0).flatten(0, 1), (0, -self.co % 16, 0, -self.ci % 16))
-
-    def for_forward(self, weight: Tensor) -> Tensor:
-        taps = self.taps(weight)
-        if self.k == 5:
-            return _panels((_G5 @ taps[:, :75].unflatten(1, (5, 15))).flatten(1).T)
-        return _panels(taps.T) if self.ci == 3 else _transformed(_WINOGRAD, _panels(taps).flatten(1))
-
-    def for_backward(self, weight: Tensor) -> Tensor:
-        taps = self.taps(weight)
-        if self.ci == 3:
-            return taps
-        if self.sparse:
-            lanes = ctypes.c_int.in_dll(self.library, "lanes").value
-            return taps.unflatten(1, (-1, lanes)).permute(1, 3, 0, 2).contiguous()
-        return _transformed(_WINOGRAD, _panels(taps.mT).flatten(1))
+    def arranged(self, direction: str, taps: Tensor) -> Tensor:
+        "The weights in the order in which the `forward` or the `backward` pass reads them."
+        ready = torch.empty(self.constant(f"{direction}_room"))
+        _call(self.library, f"for_{direction}", taps, ready)
+        return ready
 
     def weight_gradient(self, dw: Tensor) -> Tensor:
-        "The C code's gradient of the weights, in torch's layout."
-        if self.ci == 3:
-            return dw[: self.co, : 3 * self.k**2].unflatten(1, (self.k, self.k, 3)).permute(0, 3, 1, 2)
-        if self.sparse:
-            taps = dw.permute(2, 0, 3, 1).flatten(1, 2)
-        else:
-            taps = _transformed(_WINOGRAD.T, dw).view(9, -1, _up(self.ci), 16).transpose(1, 2).flatten(2)
-        return taps[:, : self.ci, : self.co].unflatten(0, (3, 3)).permute(3, 2, 0, 1)
+        "The C code's gradient of the weights, in torch's shape."
+        taps = torch.empty(self.k, self.k, self.ci, self.co)
+        _call(self.library, "weight_gradient", dw, taps)
+        return taps.permute(3, 2, 0, 1)
 
     def bound(self, name: str, by_image: tuple[Tensor, ...], *tensors: Tensor) -> Callable[[int, int], None]:
         "The C function `name` on `tensors`, for `n` images from `first`. Those in `by_image` hold the whole batch."
@@ -190,25 +151,28 @@ class _Chain(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, layers: list[_Layer], x: Tensor, kept: Tensor, *parameters: Tensor) -> Tensor:
         n = len(x)
-        weights = parameters[::2]
+        weights = [_taps(weight) for weight in parameters[::2]]
         ys = [_stored(x), *(torch.empty(n, layer.out_side, layer.out_side, _up(layer.co)) for layer in layers)]
         winners = [
             torch.empty(y.shape if layer.pool else n, dtype=torch.int8) for layer, y in zip(layers, ys[1:], strict=True)
         ]
-        ready = [layer.for_forward(weight) for layer, weight in zip(layers, weights, strict=True)]
-        biases = [_padded(bias) for bias in parameters[1::2]]
-        for j, layer in enumerate(layers):
-            _call(layer.library, "forward", n, ys[j], kept, ready[j], biases[j], ys[j + 1], winners[j])
-        ctx.saved = layers, weights, ready, kept, ys, winners, x.shape[1]
+        ready = [layer.arranged("forward", weight) for layer, weight in zip(layers, weights, strict=True)]
+        biases = [_padded(bias.contiguous()) for bias in parameters[1::2]]
+        calls = [
+            layer.bound("forward", (*ys, *winners), ys[j], kept, ready[j], biases[j], ys[j + 1], winners[j])
+            for j, layer in enumerate(layers)
+        ]
+        step = 6 if len(layers) > 1 else n  # six images are a whole number of groups of tiles
+        _in_pieces(calls, n, step)
+        ctx.saved = layers, weights, ready, kept, step, ys, winners, x.shape[1]
         return ys[-1].permute(0, 3, 1, 2)
 
     @staticmethod
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
-        layers, weights, ready, kept, ys, winners, n_channels = ctx.saved
-        step = 6 if len(layers) > 1 else len(dy)  # six images are a whole number of groups of tiles
+        layers, weights, ready, kept, step, ys, winners, n_channels = ctx.saved
         dy = _stored(dy)
-        if not (len(kept) and layers[0].skips_dropped):
-            ready = [layer.for_backward(weight) for layer, weight in zip(layers, weights, strict=True)]
+        if not (len(kept) and layers[0].constant("skips")):
+            ready = [layer.arranged("backward", weight) for layer, weight in zip(layers, weights, strict=True)]
         dws = [torch.zeros_like(w) for w in ready]
         dbs = [torch.zeros(y.shape[3]) for y in ys[1:]]
         dxs = [torch.empty_like(ys[0]), *(torch.empty_like(y[:step]) for y in ys[1:-1])]
@@ -231,19 +195,17 @@ class _Convolutions(nn.Module):
         super().__init__()
         self.side = side
         self.convolutions = nn.ModuleList()
-        self.followers: list[set[type]] = []
+        self.layers: list[_Layer] = []
 
-    def layers(self) -> list[_Layer]:
-        layers: list[_Layer] = []
-        for convolution, after in zip(self.convolutions, self.followers, strict=True):
-            co, ci, k, _ = convolution.weight.shape  # type: ignore[misc]
-            side = layers[-1].out_side if layers else self.side
-            pad = convolution.padding[0]  # type: ignore[index]
-            layers.append(_Layer(side, ci, co, k, pad, nn.MaxPool2d in after, nn.ReLU in after))  # type: ignore[arg-type]
-        return layers
+    def append(self, convolution: Any, pool: bool = False, relu: bool = False) -> None:
+        co, ci, k, _ = convolution.weight.shape
+        side = self.layers[-1].out_side if self.layers else self.side
+        self.layers.append(_Layer(side, ci, co, k, convolution.padding[0], pool, relu))
+        self.convolutions.append(convolution)
+        convolution.weight.data = _taps(convolution.weight.data).permute(3, 2, 0, 1)  # no step has to transpose them
 
     def forward(self, x: Tensor, kept: Tensor = _NO_DROPOUT) -> Tensor:
-        layers = self.layers()
+        layers = self.layers
         fits = x.shape[1] in (layers[0].ci, _up(layers[0].ci)) and x.shape[2:] == (self.side, self.side)
         require(fits, "the fused layers take colour images of 32×32")
         return _Chain.apply(layers, x, kept, *self.convolutions.parameters())
@@ -368,8 +330,7 @@ class _Transformer(nn.Module):
         super().__init__()
         self.plain = plain
         self.first = _Convolutions(32)
-        self.first.convolutions.append(plain.locate[0])
-        self.first.followers.append({nn.MaxPool2d, nn.ReLU})
+        self.first.append(plain.locate[0], pool=True, relu=True)
         self.rest = plain.locate[3:]
 
     def forward(self, x: Tensor) -> Tensor:
@@ -406,13 +367,11 @@ def fuse(net: nn.Module) -> nn.Sequential:
         if isinstance(part, nn.Conv2d):
             if running is None:
                 parts.append(running := _Convolutions(side))
-            if part.in_channels > 3:  # stored in the order of `_Layer.taps`, which then has nothing to transpose
-                part.weight.data = part.weight.data.permute(2, 3, 1, 0).contiguous().permute(3, 2, 0, 1)
-            running.convolutions.append(part)
-            running.followers.append(set())
+            running.append(part)
         elif running and isinstance(part, nn.MaxPool2d | nn.ReLU):
-            running.followers[-1].add(type(part))
-            side = running.layers()[-1].out_side
+            last = running.layers[-1]
+            running.layers[-1] = replace(last, relu=True) if isinstance(part, nn.ReLU) else replace(last, pool=True)
+            side = running.layers[-1].out_side
         elif isinstance(part, nn.Linear) and part.weight.shape == (256, 4096):
             parts[-1] = _Dense(part)
         elif isinstance(part, SpatialTransformer):

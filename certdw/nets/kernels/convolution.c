@@ -7,6 +7,9 @@
  * of the multiplications. Behind a pool, at most one output in four has a gradient, and most backward passes visit
  * only those. `kept` is null, or is [n][XC] and zero where dropout has silenced a channel of an input image, which
  * then needs no gradient. Scratch space is static: one thread at a time.
+ *
+ * Weights come and go as `taps`, which is [K][K][CI][CO]. for_forward arranges them as w, in forward_room floats, and
+ * for_backward as wt, in backward_room floats. weight_gradient turns dw, which is as large as wt, back into taps.
  */
 #include "vectors.h"
 
@@ -16,6 +19,7 @@
 #define WIDE (SIDE + 2 * PAD)
 #define OUT (WIDE - K + 1)           /* side of the convolution's output, and of the layer's */
 #define YS (POOL ? OUT / 2 : OUT)
+#define TAP_AT(t, c, o) taps[((t) * CI + (c)) * CO + (o)]
 
 /* Products of matrices. B and C come in panels of 16 columns; each argument pair is a step down and a step across. */
 

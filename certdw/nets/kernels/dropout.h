@@ -2,7 +2,7 @@
  * An image has 9 tiles. Every function takes one of the 36 planes of v, m, w and dw. */
 
 #define SKIPS (ACROSS == 3 && CI < XC)
-const int skips = SKIPS; /* for certdw.nets.fused, which then leaves the weights untransposed */
+const long skips = SKIPS; /* for certdw.nets.fused, which then leaves the weights untransposed */
 
 static long n_kept[T / 9];
 static int kept_channels[T / 9][XC + 6];

@@ -1,7 +1,18 @@
-/* A first layer, two output rows at a time. w is [YC / 16][TAPS][16], and wt and dw are [YC][TAPS].
+/* A first layer, two output rows at a time. w is [YC / 16][DEPTH][16], and wt and dw are [YC][TAPS].
  * One with a ReLU starts a net, and gives the image no gradient. */
 
 #define TAPS UP(K * K * 3, 16)
+#define DEPTH (K == 5 ? 6 * 15 : K * K * 3)
+#define EACH_WEIGHT FOR(t, K * K * 3) FOR(o, CO)
+
+const long forward_room = YC * DEPTH, backward_room = YC * TAPS;
+
+void for_backward(const float *taps, float *wt) {
+    memset(wt, 0, backward_room * sizeof *wt);
+    EACH_WEIGHT wt[o * TAPS + t] = taps[t * CO + o];
+}
+
+void weight_gradient(const float *dw, float *taps) { EACH_WEIGHT taps[t * CO + o] = dw[o * TAPS + t]; }
 
 SCRATCH float padded[WIDE][WIDE * 3], patches[2 * OUT][TAPS], z[2 * OUT][YC];
 
@@ -15,11 +26,18 @@ INLINE void unfold(long row) {
 INLINE long corner(long column, long q) { return q / 2 * OUT + 2 * column + q % 2; }
 
 #if K == 5
-/* Winograd's F(2, 5) down the rows, which needs 6 products for 10. Here w is [YC / 16][6][15][16]. */
+/* Winograd's F(2, 5) down the rows, which needs 6 products for 10. The depth of w is 6 points by 15 taps. */
+void for_forward(const float *taps, float *w) {
+    static const float g[6][5] = {{6}, {-4, -4, -4, -4, -4}, {-4, 4, -4, 4, -4}, {1, 2, 4, 8, 16}, {1, -2, 4, -8, 16},
+                                  {0, 0, 0, 0, 24}};
+    memset(w, 0, forward_room * sizeof *w);
+    FOR(p, 6) EACH_WEIGHT w[(o / 16 * DEPTH + 15 * p + t % 15) * 16 + o % 16] += g[p][t / 15] / 24 * taps[t * CO + o];
+}
+
 INLINE void five_by_five(long span, const float *v, const float *w, const float *bias, float *y, signed char *winner,
                          long start) {
     SCRATCH float m[6][OUT][SPAN * LANES];
-    FOR(p, 6) multiply(OUT, span * LANES, 15, v + p * WIDE * 3, 3, 1, w + p * 15 * 16, 16, 6 * 15 * 16, *m[p],
+    FOR(p, 6) multiply(OUT, span * LANES, 15, v + p * WIDE * 3, 3, 1, w + p * 15 * 16, 16, DEPTH * 16, *m[p],
                        SPAN * LANES, 16, 0);
     FOR(column, OUT / 2) CHANNELS(c, span * LANES) {
         vec d[6], four[4];
@@ -43,12 +61,17 @@ void forward(long n, const float *x, const float *kept, const float *w, const fl
                 UNROLLED(r, 6) d[r] = AT(&padded[2 * row + r][k]);
                 input_axis(d, *v + k, WIDE * 3);
             }
-            IN_SPANS(YC, five_by_five(span, *v, w + COLUMN(h, 6 * 15 * 16), bias + h * LANES, y, winner,
+            IN_SPANS(YC, five_by_five(span, *v, w + COLUMN(h, DEPTH * 16), bias + h * LANES, y, winner,
                                       square(i, row, 0) + h * LANES));
         }
     }
 }
 #else
+void for_forward(const float *taps, float *w) {
+    memset(w, 0, forward_room * sizeof *w);
+    EACH_WEIGHT w[(o / 16 * DEPTH + t) * 16 + o % 16] = taps[t * CO + o];
+}
+
 /* The sums of SQUARES 2x2 squares and GROUP vectors of channels stay in registers. A row's last block may overlap. */
 #define GROUP (CO > LANES && YC / LANES % 2 == 0 ? 2 : 1)
 #define SQUARES (2 / GROUP)
@@ -64,7 +87,7 @@ void forward(long n, const float *x, const float *kept, const float *w, const fl
             if (first * LANES < CO) FOR(r, K) {
                 const float *in = &padded[2 * row + r][6 * column], *taps = w + r * K * 3 * 16;
                 _Pragma("GCC unroll 3") FOR(t, K * 3) EACH_SUM sum[s][h][q] +=
-                    in[q / 2 * WIDE * 3 + 6 * s + q % 2 * 3 + t] * AT(taps + 16 * t + COLUMN(first + h, TAPS * 16));
+                    in[q / 2 * WIDE * 3 + 6 * s + q % 2 * 3 + t] * AT(taps + 16 * t + COLUMN(first + h, DEPTH * 16));
             }
             UNROLLED(s, SQUARES) UNROLLED(h, GROUP) {
                 long c = (first + h) * LANES;

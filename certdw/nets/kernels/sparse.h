@@ -5,6 +5,18 @@
 #define BAND (SIDE * LANES > 256 ? 8 : 16)
 #define NEXT (BAND * SIDE * LANES / 16 / CO) /* cache lines of the next band to fetch with each list */
 
+#define EACH_WEIGHT FOR(t, 9) FOR(c, CI) FOR(o, CO)
+#define WEIGHT(w) w[((c / LANES * YC + o) * 9 + t) * LANES + c % LANES]
+
+const long backward_room = 9 * XC * YC;
+
+void for_backward(const float *taps, float *wt) {
+    memset(wt, 0, backward_room * sizeof *wt);
+    EACH_WEIGHT WEIGHT(wt) = TAP_AT(t, c, o);
+}
+
+void weight_gradient(const float *dw, float *taps) { EACH_WEIGHT TAP_AT(t, c, o) = WEIGHT(dw); }
+
 SCRATCH vec slice[BAND + 2][WIDE];
 SCRATCH struct { int offset; float value; } entries[YC][BAND / 2 * YS + 1];
 static long n_entries[YC];

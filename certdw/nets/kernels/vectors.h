@@ -8,7 +8,7 @@
 #define LANES 8
 #endif
 
-const int lanes = LANES; /* for certdw.nets.fused, since one layout of weights depends on it */
+const long lanes = LANES; /* lets a test see which code was compiled */
 
 typedef float vec __attribute__((vector_size(4 * LANES), aligned(4)));
 typedef int mask __attribute__((vector_size(4 * LANES), aligned(4)));

@@ -9,6 +9,11 @@
 SCRATCH float v[36 * V_PLANE], m[36 * M_PLANE], outside[XC];
 
 #include "dropout.h"
+#include "filters.h"
+
+const long forward_room = 36 * W_PLANE;
+
+void for_forward(const float *taps, float *w) { transform_filters(taps, w, CI, CO, CO, 1); }
 
 typedef struct { long image, row, column; } Tile;
 
@@ -55,8 +60,8 @@ void forward(long n, const float *x, const float *kept, const float *w, const fl
         if (SKIPS && kept) list_kept(kept + first / 9 * XC, count / 9);
         FOR(p, 36) {
             float *vp = v + p * V_PLANE, *mp = m + p * M_PLANE;
-            if (SKIPS && kept) kept_outputs(count / 9, vp, w + p * XC * YC, mp);
-            else multiply(UP(count, 6), YC, CI, vp, XC, 1, w + p * XC * YC, 16, XC * 16, mp, YC, 16, 0);
+            if (SKIPS && kept) kept_outputs(count / 9, vp, w + p * W_PLANE, mp);
+            else multiply(UP(count, 6), YC, CI, vp, XC, 1, w + p * W_PLANE, 16, XC * 16, mp, YC, 16, 0);
         }
         FOR(t, count) CHANNELS(k, YC) {
             Tile here = tile(first + t);
@@ -85,6 +90,11 @@ void forward(long n, const float *x, const float *kept, const float *w, const fl
 #include "sparse.h"
 #else
 /* The forward pass, transposed. wt is [36][XC / 16][YC][16], or w itself with `kept`, and dw is laid out as w. */
+
+const long backward_room = 36 * W_PLANE;
+
+void for_backward(const float *taps, float *wt) { transform_filters(taps, wt, CO, CI, 1, CO); }
+void weight_gradient(const float *dw, float *taps) { transform_filters_transposed(dw, taps); }
 
 INLINE void output_axis_transposed(const vec g[4], vec out[6]) {
     vec a = g[0] + g[2], b = g[1] + g[3], c = g[0] + 4 * g[2], e = 2 * g[1] + 8 * g[3];
@@ -143,11 +153,11 @@ void backward(long n, const float *x, const float *kept, const float *wt, const 
         FOR(p, 36) {
             float *vp = v + p * V_PLANE, *mp = m + p * M_PLANE;
             if (SKIPS && kept) {
-                kept_weight_gradients(count / 9, vp, mp, dw + p * XC * YC);
-                kept_input_gradients(count / 9, mp, wt + p * XC * YC, vp);
+                kept_weight_gradients(count / 9, vp, mp, dw + p * W_PLANE);
+                kept_input_gradients(count / 9, mp, wt + p * W_PLANE, vp);
             } else {
-                multiply(UP(CI, 2), YC, count, vp, 1, XC, mp, YC, 16, dw + p * XC * YC, 16, XC * 16, 1);
-                multiply(UP(count, 6), XC, CO, mp, YC, 1, wt + p * XC * YC, 16, YC * 16, vp, XC, 16, 0);
+                multiply(UP(CI, 2), YC, count, vp, 1, XC, mp, YC, 16, dw + p * W_PLANE, 16, XC * 16, 1);
+                multiply(UP(count, 6), XC, CO, mp, YC, 1, wt + p * W_PLANE, 16, YC * 16, vp, XC, 16, 0);
             }
         }
         add_to_inputs(dx, first, count);
