@@ -193,7 +193,7 @@ def _in_pieces(module: nn.Module, dtype: torch.dtype, may_fuse: bool = False) ->
     "The first output of `module`, by the fastest path for each shape of image."
     scorers: dict[tuple[int, ...], _Scorer] = {}
     try_fused = may_fuse and _suits_fused(module, dtype)
-    n_images = 128 if try_fused else 32 if dtype == torch.float32 else 16  # of 32×32; found by measuring
+    n_images = 128 if try_fused else 64 if dtype == torch.float32 else 16  # of 32×32; found by measuring
 
     def scores(images: Any) -> np.ndarray:
         on_cpu = device().type == "cpu"

@@ -8,6 +8,7 @@ __all__ = ['OUTCOMES', 'model_counts', 'vsr_table', 'target_claims', 'with_thres
 
 # %% ../../../nbs/internals/analysis/paper/tables.ipynb #2cc922d2
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,17 +29,18 @@ def model_counts(scores: pd.DataFrame, profile: dict[str, Setting]) -> pd.DataFr
     rows = []
     for dataset, setting in profile.items():
         planned = {"benign": setting.benign_models, "independent": setting.independent_models}
+        planned |= {scheme: setting.n_controls(scheme) for scheme in setting.controls}
         planned |= dict.fromkeys(setting.schemes, setting.watermarked_models)
         rows += [(dataset, kind, scored.get((dataset, kind), 0), n) for kind, n in planned.items()]
     return pd.DataFrame(rows, columns=["dataset", "kind", "scored", "planned"]).set_index(["dataset", "kind"])
 
 # %% ../../../nbs/internals/analysis/paper/tables.ipynb #49688938
-def vsr_table(summary: pd.DataFrame) -> str:
-    "Every VSR and FPR of the paper's two tables beside ours, as Markdown."
+def vsr_table(summary: pd.DataFrame, schemes: Sequence[str] = (*WATERMARKS, "independent")) -> str:
+    "The VSR of each of `schemes` in the paper's two tables beside ours, as Markdown. An honest model's is the FPR."
     lines = []
     cells = paper_cells(summary)
     for dataset, title in TITLES.items():
-        for scheme in [*WATERMARKS, "independent"]:
+        for scheme in schemes:
             own = [cell for _, cell in cells[(cells.dataset == dataset) & (cells.scheme == scheme)].iterrows()]
             if own:
                 honest = scheme == "independent"
