@@ -2839,6 +2839,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                    'certdw.nets.fused._can_compile': ('internals/nets/fused.html#_can_compile', 'certdw/nets/fused.py'),
                                    'certdw.nets.fused._compiled': ('internals/nets/fused.html#_compiled', 'certdw/nets/fused.py'),
                                    'certdw.nets.fused._compiler': ('internals/nets/fused.html#_compiler', 'certdw/nets/fused.py'),
+                                   'certdw.nets.fused._constant': ('internals/nets/fused.html#_constant', 'certdw/nets/fused.py'),
                                    'certdw.nets.fused._convolve': ('internals/nets/fused.html#_convolve', 'certdw/nets/fused.py'),
                                    'certdw.nets.fused._dense': ('internals/nets/fused.html#_dense', 'certdw/nets/fused.py'),
                                    'certdw.nets.fused._gap_to_torch': ('internals/nets/fused.html#_gap_to_torch', 'certdw/nets/fused.py'),

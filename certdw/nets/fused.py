@@ -45,6 +45,7 @@ def _can_compile() -> bool:
 def _compiled(source: str, **constants: int) -> ctypes.PyDLL:
     "One of the C files as a library, with `constants` defined."
     flags = ["-O3", "-march=native", "-ffp-contract=fast", "-fno-strict-aliasing", "-shared", "-fPIC"]
+    flags += ["-fno-predictive-commoning"]  # it would keep overlapping patches in the registers that the sums need
     defined = [f"-D{name.upper()}={int(value)}" for name, value in constants.items()]
     path = files("certdw.nets") / "kernels" / source
     with tempfile.TemporaryDirectory() as folder:
@@ -53,6 +54,11 @@ def _compiled(source: str, **constants: int) -> ctypes.PyDLL:
         if done.returncode:
             raise OSError(f"{command[0]} failed on {source}: {done.stderr}")
         return ctypes.PyDLL(f"{folder}/layer.so")
+
+
+@cache
+def _constant(library: ctypes.PyDLL, name: str) -> int:
+    return ctypes.c_long.in_dll(library, name).value
 
 
 def _call(library: ctypes.PyDLL, name: str, *arguments: int | Tensor) -> None:
@@ -111,7 +117,7 @@ class _Layer:
         return (self.side + 2 * self.pad - self.k + 1) // (2 if self.pool else 1)
 
     def constant(self, name: str) -> int:
-        return ctypes.c_long.in_dll(self.library, name).value
+        return _constant(self.library, name)
 
     def arranged(self, direction: str, taps: Tensor) -> Tensor:
         "The weights in the order in which the `forward` or the `backward` pass reads them."
@@ -128,8 +134,9 @@ class _Layer:
     def bound(self, name: str, by_image: tuple[Tensor, ...], *tensors: Tensor) -> Callable[[int, int], None]:
         "The C function `name` on `tensors`, for `n` images from `first`. Those in `by_image` hold the whole batch."
         function = getattr(self.library, name)
-        function.argtypes = [ctypes.c_long] + [ctypes.c_void_p] * len(tensors)
-        steps = [(t.data_ptr(), any(t is whole for whole in by_image) * t.stride(0) * t.itemsize) for t in tensors]
+        function.argtypes = function.argtypes or [ctypes.c_long] + [ctypes.c_void_p] * len(tensors)
+        whole = set(map(id, by_image))
+        steps = [(t.data_ptr(), t.stride(0) * t.itemsize if id(t) in whole else 0) for t in tensors]
         return lambda first, n: function(n, *[start + first * step for start, step in steps])
 
 # %% ../../nbs/internals/nets/fused.ipynb #592a026e
@@ -225,7 +232,7 @@ class _DenseFunction(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         n = len(x)
         require(n <= LARGEST_BATCH, f"the fused layers take at most {LARGEST_BATCH} images at a time")
-        y = bias.view(4, 1, 64).repeat(1, n, 1)
+        y = torch.empty(4, n, 64).copy_(bias.view(4, 1, 64))
         ctx.x = _stored(x)
         ctx.w = weight.T.contiguous()
         _dense("forward", n, ctx.x, ctx.w, y)
@@ -235,7 +242,7 @@ class _DenseFunction(torch.autograd.Function):
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor, ...]:
         n = len(dy)
         quarters = dy.unflatten(1, (4, 64)).transpose(0, 1).contiguous()
-        dx = torch.zeros(n, 8, 8, 64)
+        dx = torch.empty(n, 8, 8, 64)
         dw = torch.empty(4096, 256)
         _dense("backward", n, ctx.x, ctx.w, quarters, dx, dw)
         return dx.permute(0, 3, 1, 2), dw.T, dy.sum(0)

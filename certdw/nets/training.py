@@ -142,14 +142,14 @@ def fit(
     "Train `model` in place, drawing from torch's global generator, and return it on the CPU, ready to predict."
     require(len(images) >= 2, "training needs at least 2 images")
     where = device()
-    low = resolve_precision(recipe.precision) == "bfloat16"
+    in_precision = torch.autocast(where.type, torch.bfloat16, enabled=resolve_precision(recipe.precision) == "bfloat16")
     x = torch.tensor(images, device=where)
     y = torch.tensor(labels, dtype=torch.long, device=where)
     model.to(where, memory_format=layout).train().zero_grad()  # type: ignore[call-overload]
     flat = {parameter: _in_memory_order(parameter) for parameter in model.parameters()}
     optimiser = torch.optim.Adam(flat.values(), recipe.learning_rate, fused=True)
     n_batches = min(math.ceil(len(x) / recipe.batch_size), len(x) // 2)  # batch normalisation needs two images
-    with torch.autocast(where.type, torch.bfloat16, enabled=low):
+    with in_precision:
         features = _frozen_outputs(model, x, recipe) if loss is cross_entropy else None
     learner = model if features is None else nn.Sequential(*list(model.children())[1:])
     for epoch in progress(range(recipe.epochs), "training", quiet=quiet):
@@ -161,7 +161,7 @@ def fit(
             if n_unaugmented and features is None:
                 as_it_is = (chosen >= len(x) - n_unaugmented).view(-1, 1, 1, 1)
                 batch = torch.where(as_it_is, augment(x[chosen], Recipe()), batch)
-            with torch.autocast(where.type, torch.bfloat16, enabled=low):
+            with in_precision:
                 value = loss(learner, batch, y[chosen])
             value.backward()
             for parameter, values in flat.items():

@@ -34,35 +34,47 @@ static void kept_outputs(long n, const float *vp, const float *w, float *mp) {
     });
 }
 
-INLINE void kept_weight_block(long span, const int k[6], float a[9][6], const float *mp, float *dw) {
+INLINE void kept_weight_block(long span, const int k[6], const float *vp, const float *mp, float *dw) {
     vec sum[6][SPAN];
-    UNROLLED(r, 6) UNROLLED(h, span) sum[r][h] = AT(dw + 16 * k[r] + COLUMN(h, XC * 16));
+    const float *inputs[6];
+    float *rows[6];
+    UNROLLED(r, 6) inputs[r] = in_register(vp + k[r]), rows[r] = in_register(dw + 16 * k[r]);
+    UNROLLED(r, 6) UNROLLED(h, span) sum[r][h] = AT(rows[r] + COLUMN(h, XC * 16));
+    UNROLLED(r, 6) UNROLLED(h, span) FETCH(rows[r] + COLUMN(h, XC * 16) + W_PLANE);
     _Pragma("GCC unroll 1") FOR(t, 9)
-        UNROLLED(r, 6) UNROLLED(h, span) sum[r][h] += a[t][r] * AT(mp + t * YC + LANES * h);
-    UNROLLED(r, 6) UNROLLED(h, span) AT(dw + 16 * k[r] + COLUMN(h, XC * 16)) = sum[r][h];
+        UNROLLED(r, 6) UNROLLED(h, span) sum[r][h] += inputs[r][t * XC] * AT(mp + t * YC + LANES * h);
+    UNROLLED(r, 6) UNROLLED(h, span) AT(rows[r] + COLUMN(h, XC * 16)) = sum[r][h];
 }
 
 static void kept_weight_gradients(long n, const float *vp, const float *mp, float *dw) {
-    FOR(i, n) for (long j = 0; j < n_kept[i]; j += 6) {
-        const int *k = kept_channels[i] + j;
-        float a[9][6];
-        UNROLLED(r, 6) UNROLLED(t, 9) a[t][r] = vp[(9 * i + t) * XC + k[r]];
-        IN_SPANS(YC, kept_weight_block(span, k, a, mp + 9 * i * YC + LANES * h, dw + COLUMN(h, XC * 16)));
-    }
+    IN_SPANS(YC, FOR(i, n) for (long j = 0; j < n_kept[i]; j += 6) {
+        kept_weight_block(span, kept_channels[i] + j, vp + 9 * i * XC, mp + 9 * i * YC + LANES * h,
+                          dw + COLUMN(h, XC * 16));
+    });
 }
 
 /* The gradients replace the inputs in vp, where a dropped channel stays zero. */
 static void kept_input_gradients(long n, const float *mp, const float *w, float *vp) {
+    long ahead = 0; /* how much of the next planes has been fetched meanwhile */
     FOR(i, n) for (long j = 0; j < n_kept[i]; j += 4) for (long t = 9 * i; t < 9 * i + 9; t += 3) {
         const int *k = kept_channels[i] + j;
+        const float *rows[4], *tiles = in_register(mp + t * YC);
         vec sum[3][4] = {0};
-        _Pragma("GCC unroll 1") CHANNELS(o, CO) UNROLLED(q, 4) {
-            vec weights = AT(w + (o / 16 * XC + k[q]) * 16 + o % 16);
-            UNROLLED(r, 3) sum[r][q] += AT(mp + (t + r) * YC + o) * weights;
+        UNROLLED(q, 4) rows[q] = in_register(w + 16 * k[q]);
+        _Pragma("GCC unroll 32") FOR(h, UP(CO, LANES) / LANES) UNROLLED(q, 4) {
+            vec weights = AT(rows[q] + COLUMN(h, XC * 16));
+            __asm__("" : "+v"(weights)); /* or it is loaded again for each tile */
+            UNROLLED(r, 3) sum[r][q] += AT(tiles + r * YC + LANES * h) * weights;
         }
-        UNROLLED(r, 3) {
-            __m128 sums = four_sums(sum[r]);
-            UNROLLED(q, 4) vp[(t + r) * XC + k[q]] = sums[q];
+        UNROLLED(line, 3) {
+            FETCH(w + W_PLANE + ahead), FETCH(mp + M_PLANE + ahead), FETCH(vp + V_PLANE + ahead);
+            ahead += 16;
+        }
+        __m128 sums[3];
+        UNROLLED(r, 3) sums[r] = four_sums(sum[r]);
+        UNROLLED(q, 4) {
+            float *to = in_register(vp + t * XC + k[q]);
+            UNROLLED(r, 3) to[r * XC] = sums[r][q];
         }
     }
 }

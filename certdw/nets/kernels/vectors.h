@@ -21,6 +21,13 @@ typedef int mask __attribute__((vector_size(4 * LANES), aligned(4)));
 #define CHANNELS(c, n) for (long c = 0; c < (n); c += LANES)
 #define UP(n, step) (((n) + (step) - 1) / (step) * (step))
 #define ZERO ((vec){0})
+#define FETCH(p) __builtin_prefetch(p, 0, 2) /* into the second cache; any address will do */
+
+/* The same address. Left to itself, the compiler keeps every fixed step from it in a register, and runs out of them. */
+INLINE float *in_register(const void *address) {
+    __asm__ volatile("" : "+r"(address));
+    return (float *)address;
+}
 
 INLINE vec where(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 
@@ -51,9 +58,14 @@ INLINE float sum_of(vec a) {
     return four[0] + four[1];
 }
 
+/* In each group of four lanes, a0 + a2, b0 + b2, a1 + a3 and b1 + b3. */
+INLINE vec interleaved_sums(vec a, vec b) {
+    mask low = (LANE & ~3) + (LANE >> 1 & 1) + (LANE & 1) * LANES;
+    return __builtin_shuffle(a, b, low) + __builtin_shuffle(a, b, low + 2);
+}
+
 /* sum_of for four vectors at once, which takes fewer shuffles. */
 INLINE __m128 four_sums(const vec a[4]) {
-    __m256 first = _mm256_hadd_ps(halved(a[0]), halved(a[1])), last = _mm256_hadd_ps(halved(a[2]), halved(a[3]));
-    __m256 halves = _mm256_hadd_ps(first, last);
+    __m256 halves = halved(interleaved_sums(interleaved_sums(a[0], a[2]), interleaved_sums(a[1], a[3])));
     return _mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1);
 }

@@ -8,8 +8,8 @@
 
 SCRATCH float v[36 * V_PLANE], m[36 * M_PLANE], outside[XC];
 
-#include "dropout.h"
 #include "filters.h"
+#include "dropout.h"
 
 const long forward_room = 36 * W_PLANE;
 
