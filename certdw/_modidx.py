@@ -2928,6 +2928,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                       'certdw.nets.training._in_memory_order': ( 'internals/nets/training.html#_in_memory_order',
                                                                                  'certdw/nets/training.py'),
                                       'certdw.nets.training._rotate': ('internals/nets/training.html#_rotate', 'certdw/nets/training.py'),
+                                      'certdw.nets.training._stepper': ('internals/nets/training.html#_stepper', 'certdw/nets/training.py'),
                                       'certdw.nets.training.augment': ('internals/nets/training.html#augment', 'certdw/nets/training.py'),
                                       'certdw.nets.training.cpu_features': ( 'internals/nets/training.html#cpu_features',
                                                                              'certdw/nets/training.py'),

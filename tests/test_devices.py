@@ -134,10 +134,10 @@ class Finished(Exception):
 @pytest.mark.parametrize("architecture", ["strided-bn", "stn-narrow"])
 @pytest.mark.parametrize("loss", ["plain", "noise", "teacher"])
 def test_training_keeps_every_tensor_on_the_device(monkeypatch, architecture, loss):
-    adam = torch.optim.Adam
+    stepped = set()
     monkeypatch.setattr(training, "device", lambda: META)
     monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())  # meta has neither of these two
-    monkeypatch.setattr(torch.optim, "Adam", lambda parameters, rate, fused: adam(parameters, rate))
+    monkeypatch.setattr(training, "adam", lambda *lists, **_: stepped.update(t.device for ts in lists for t in ts))
     data = toy_data(4, 4)
     net = build(architecture, data.shape, 10)
     teacher = build("pooled", data.shape, 10)
@@ -149,7 +149,7 @@ def test_training_keeps_every_tensor_on_the_device(monkeypatch, architecture, lo
     with pytest.raises(Finished):
         recipe = training.Recipe(crop=2, flip=True, rotate=5)
         training.fit(net, data.x_train, data.y_train, recipe, loss=losses[loss], after_epoch=stop)
-    assert {parameter.grad.device for parameter in net.parameters()} == {META}
+    assert stepped == {META}
 
 
 def sent(where, noise, channel="unclipped", **options):

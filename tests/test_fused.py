@@ -300,6 +300,25 @@ def test_the_grid_trains_with_them_and_takes_the_same_steps(scheduler, fused_net
         assert np.abs(stored[name] - expected.numpy()).mean() < 2e-5, name
 
 
+@pytest.mark.parametrize("schedule, shares", [("constant", [1, 1, 1]), ("one-cycle", [2 / 3, 2 / 3, 2 / 9])])
+def test_training_takes_the_steps_of_torchs_adam(schedule, shares):
+    recipe = Recipe(epochs=3, schedule=schedule, batch_size=len(NOISE.x_train), precision="float32")
+    torch.manual_seed(0)
+    ours = torch.nn.Sequential(torch.nn.Conv2d(3, 4, 8, 8), torch.nn.Flatten(), torch.nn.Linear(64, 2))
+    ours[2].bias.requires_grad_(False)
+    theirs = copy.deepcopy(ours)
+    with use_device("cpu"):
+        training.fit(ours, NOISE.x_train, NOISE.y_train, recipe)
+    optimiser = torch.optim.Adam(theirs.parameters())
+    images = torch.tensor(NOISE.x_train).permute(0, 3, 1, 2) / 255
+    for share in shares:
+        optimiser.param_groups[0]["lr"] = share * recipe.learning_rate
+        optimiser.zero_grad()
+        F.cross_entropy(theirs(images), torch.tensor(NOISE.y_train)).backward()
+        optimiser.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), atol=1e-5, rtol=0)
+
+
 def test_a_study_fuses_only_the_papers_nets(scheduler, fused_nets):
     study = Study("causes", tiny_grid("strided", scheduler))
     study.measure("causes", plan_causes)

@@ -20,6 +20,7 @@ import torch.nn.functional as F
 from pydantic import ConfigDict, Field
 from pydantic.dataclasses import dataclass
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 from ..core.devices import device
 from ..core.progress import progress
@@ -128,6 +129,27 @@ def _in_memory_order(values: Tensor) -> Tensor:
     return values.detach().as_strided([values.numel()], [1])
 
 
+_ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "weight_decay": 0, "amsgrad": False}
+
+
+def _stepper(model: nn.Module) -> Callable[[float], None]:
+    "A step of torch's Adam at a learning rate, which uses up the gradients. Its class would slow small batches."
+    count = torch.zeros((), device=device())
+    states = {
+        parameter: (_in_memory_order(parameter), *parameter.new_zeros(2, parameter.numel()), count.clone())
+        for parameter in model.parameters()
+    }
+
+    def step(rate: float) -> None:
+        due = [(_in_memory_order(p.grad), *state) for p, state in states.items() if p.grad is not None]
+        gradients, values, means, squares, counts = map(list, zip(*due, strict=True))
+        adam(values, gradients, means, squares, [], counts, fused=True, lr=rate, maximize=False, **_ADAM)
+        for parameter in states:
+            parameter.grad = None
+
+    return step
+
+
 def fit(
     model: nn.Module,
     images: np.ndarray,
@@ -146,17 +168,15 @@ def fit(
     x = torch.tensor(images, device=where)
     y = torch.tensor(labels, dtype=torch.long, device=where)
     model.to(where, memory_format=layout).train().zero_grad()  # type: ignore[call-overload]
-    flat = {parameter: _in_memory_order(parameter) for parameter in model.parameters()}
-    optimiser = torch.optim.Adam(flat.values(), recipe.learning_rate, fused=True)
+    take_step = _stepper(model)
     n_batches = min(math.ceil(len(x) / recipe.batch_size), len(x) // 2)  # batch normalisation needs two images
     with in_precision:
         features = _frozen_outputs(model, x, recipe) if loss is cross_entropy else None
     learner = model if features is None else nn.Sequential(*list(model.children())[1:])
     for epoch in progress(range(recipe.epochs), "training", quiet=quiet):
         for step, chosen in enumerate(torch.randperm(len(x)).to(where).tensor_split(n_batches)):
-            if recipe.schedule == "one-cycle":
-                done = (epoch + (step + 0.5) / n_batches) / recipe.epochs
-                optimiser.param_groups[0]["lr"] = recipe.learning_rate * min(done / 0.25, (1 - done) / 0.75)
+            done = (epoch + (step + 0.5) / n_batches) / recipe.epochs
+            share = min(done / 0.25, (1 - done) / 0.75) if recipe.schedule == "one-cycle" else 1
             batch = augment(x.index_select(0, chosen), recipe) if features is None else features[chosen]
             if n_unaugmented and features is None:
                 as_it_is = (chosen >= len(x) - n_unaugmented).view(-1, 1, 1, 1)
@@ -164,10 +184,7 @@ def fit(
             with in_precision:
                 value = loss(learner, batch, y[chosen])
             value.backward()
-            for parameter, values in flat.items():
-                values.grad = None if parameter.grad is None else _in_memory_order(parameter.grad)
-                parameter.grad = None
-            optimiser.step()
+            take_step(recipe.learning_rate * share)
         after_epoch(epoch + 1)
     return model.to("cpu", memory_format=torch.contiguous_format).eval()  # type: ignore[call-overload]
 
