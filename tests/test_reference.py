@@ -46,7 +46,7 @@ def test_a_run_has_every_model_and_notebook_of_its_profile(profile, folder, data
     setting, run = load_profile(profile)[dataset], run_in(RESULTS.folder / folder)
     wanted = {"benign": setting.benign_models, "independent": setting.independent_models}
     wanted |= dict.fromkeys(setting.schemes, setting.watermarked_models)
-    wanted |= {scheme: setting.n_controls(scheme) for scheme in setting.controls}
+    wanted |= dict.fromkeys(setting.controls, setting.control_models)
     for sigma in setting.sigmas:
         cell = run.scores.query("dataset == @dataset and sigma == @sigma")
         assert cell.groupby("scheme").model.nunique().to_dict() == wanted

@@ -185,13 +185,14 @@ def test_every_shipped_study_profile_loads(profile):
         assert may_be_small or all(setting.watermarked_models >= 5 for setting in settings)
 
 
-def test_the_attacks_on_the_papers_nets_train_only_the_vanilla_models():
+def test_the_attacks_on_the_papers_nets_train_no_model():
     for dataset, setting in load_profile("tables.attacks").items():
         at_hand = {job.name for job in plan(load_profile("tables")[dataset], "data")}
         attacks = plan_attacks(setting, "data")
         assert {job.parameters["attack"] for job in attacks} == {"none", *setting.attacks} < ATTACKS.keys()
-        new = [job.model.scheme for job in attacks + plan_strip(setting, "data") if job.name not in at_hand]
-        assert new == ["vanilla-badnets"] * 2
+        screened = plan_strip(setting, "data")
+        assert [job.model.scheme for job in screened].count("vanilla-badnets") == 2
+        assert {job.name for job in attacks + screened} <= at_hand
 
 
 def test_a_misspelt_attack_is_refused_before_anything_trains():

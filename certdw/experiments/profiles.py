@@ -105,10 +105,6 @@ class Setting(BaseModel):
     benign_images: Annotated[int, Field(ge=2)] | None = None
     train_images: Annotated[int, Field(ge=2)] | None = None
 
-    def n_controls(self, scheme: str) -> int:
-        "How many models one of the `controls` gets."
-        return (scheme.startswith("vanilla") and self.vanilla_models) or self.control_models
-
 # %% ../../nbs/internals/experiments/profiles.ipynb #88409359
 def shipped(name: str, in_checkout: str) -> Path:
     "A file that a wheel has inside the package, and a checkout beside it."

@@ -384,7 +384,7 @@ def plan(setting: Setting, data: str) -> list[PaperJob]:
     marked = [[_watermarked(base, setting, scheme, i) for i in range(n)] for scheme in setting.schemes]
     # No independent model is asked about a control's trigger, so adding a control leaves a run's rows as they are.
     controls = [
-        [_watermarked(base, setting, scheme, i) for i in range(setting.n_controls(scheme))]
+        [_watermarked(base, setting, scheme, i) for i in range(setting.control_models)]
         for scheme in setting.controls
         if scheme not in setting.schemes
     ]

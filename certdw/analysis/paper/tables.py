@@ -29,7 +29,7 @@ def model_counts(scores: pd.DataFrame, profile: dict[str, Setting]) -> pd.DataFr
     rows = []
     for dataset, setting in profile.items():
         planned = {"benign": setting.benign_models, "independent": setting.independent_models}
-        planned |= {scheme: setting.n_controls(scheme) for scheme in setting.controls}
+        planned |= dict.fromkeys(setting.controls, setting.control_models)
         planned |= dict.fromkeys(setting.schemes, setting.watermarked_models)
         rows += [(dataset, kind, scored.get((dataset, kind), 0), n) for kind, n in planned.items()]
     return pd.DataFrame(rows, columns=["dataset", "kind", "scored", "planned"]).set_index(["dataset", "kind"])
