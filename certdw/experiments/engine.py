@@ -66,6 +66,7 @@ def tune_process() -> None:
         mallopt = ctypes.CDLL("libc.so.6").mallopt
         mallopt(-3, 2**25)  # M_MMAP_THRESHOLD
         mallopt(-1, 2**28)  # M_TRIM_THRESHOLD
+        mallopt(-2, 2**27)  # M_TOP_PAD, without which a thread's spare heaps are given back after every step
 
 
 class _Holder(WorkerPlugin):
