@@ -86,9 +86,9 @@ def test_the_conda_environment_takes_its_packages_from_pyproject():
     assert torch.partition(",")[0].replace("torch", "pytorch-cpu") in packages
 
 
-def test_the_workflow_runs_the_test_command_of_the_readme():
+def test_the_workflow_runs_the_readmes_tests_and_the_slow_ones():
     workflow = yaml.safe_load((ROOT / ".github/workflows/test.yml").read_text(encoding="utf-8"))
-    assert "make test" in [step.get("run") for step in workflow["jobs"]["test"]["steps"]]
+    assert "make test-all" in [step.get("run") for step in workflow["jobs"]["test"]["steps"]]
     assert "\nmake test " in (ROOT / "README.md").read_text(encoding="utf-8")
 
 
