@@ -28,7 +28,8 @@ def add_images(folder, numbers, label=None):
     for i in numbers:
         path = Path(folder, label or f"kind{DATA.y_train[i]}", f"{i}.png")
         path.parent.mkdir(parents=True, exist_ok=True)
-        Image.fromarray(DATA.x_train[i]).save(path)
+        # A class with a label of its own gets a look of its own, or a model would give it the other classes' images.
+        Image.fromarray(255 - DATA.x_train[i] if label else DATA.x_train[i]).save(path)
 
 
 def model_of(*folders):
