@@ -14,6 +14,7 @@ import certdw as package
 from certdw.datasets.data import load
 from certdw.method import keys
 from certdw.method.keys import load_key
+from certdw.method.twins.pairs import pairs_of
 from certdw.protect.marking import Options
 from certdw.publishing.opening import open_source
 
@@ -117,7 +118,7 @@ def test_a_deep_image_is_marked_within_the_range_that_the_data_uses(certdw, kind
     ratios = 10 * np.log10((high - low) ** 2 / ((before - after) ** 2).mean((1, 2)))
     assert len(before) == result["changed"] > 80 and low <= after.min() and after.max() <= high
     assert ratios.min() > 35 and result["psnr"] == pytest.approx(ratios.mean(), abs=0.1) and result["survival"] > 0.9
-    assert load_key("key").queries.std() > 25
+    assert pairs_of(load_key("key")).clean.std() > 25
     first, second = (Image.open(root / Path(*paths[0].parts[1:])) for root in (Path("data"), Path("release")))
     assert first.mode == second.mode and first.getexif().get(258) == second.getexif().get(258)
 

@@ -51,6 +51,23 @@ def server(key, monkeypatch):
         yield server
 
 
+class Flaky(Handler):
+    def do_POST(self):
+        self.server.n_requests += 1
+        if self.server.n_requests % 3:
+            return super().do_POST()
+        self.body()
+        self.reply(503, {})
+
+
+def test_retries_and_refused_encodings_count_toward_the_budget(certdw, key_file, key, server):
+    with serving(Flaky, net=Net(key), takes=("json", "image"), refusal=(400, {}), billed=0, n_requests=0) as flaky:
+        assert "budget of 60 queries is used up" in certdw(
+            "verify", f"{flaky.root}/predict", "--key", key_file, "--budget", 60, status=2
+        )
+    assert flaky.billed < 40 and flaky.n_requests == 60
+
+
 def test_a_thief_is_caught_over_two_runs_and_paid_for_once(certdw, key_file, server):
     command = ["verify", f"{server.root}/predict", "--key", key_file, "--json", "--budget", 600]
     assert "carries on" in certdw(*command, status=2)

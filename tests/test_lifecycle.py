@@ -5,6 +5,9 @@ import os
 import re
 import shlex
 import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +15,18 @@ import pytest
 from book import ROOT
 from PIL import Image
 from scipy.stats import binom
+from sklearn.datasets import load_sample_images
 from toys import files_in, memoriser, speckled
 
 import certdw as package
 from certdw.core.replacing import exclusively
 from certdw.datasets.data import Dataset, load
-from certdw.method.keys import load_key, noted
-from certdw.method.twins.test import interview, p_values_of_copies
+from certdw.method.keys import as_planned, completed, load_key, noted, save_key
+from certdw.method.twins.combining import claims
+from certdw.method.twins.sign_flips import p_values
+from certdw.method.twins.test import interview
+from certdw.schemes.twins import planning, scheme
+from certdw.schemes.twins.restoring import name_at
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
 DATA = speckled(520, side=24)
@@ -28,8 +36,7 @@ def add_images(folder, numbers, label=None):
     for i in numbers:
         path = Path(folder, label or f"kind{DATA.y_train[i]}", f"{i}.png")
         path.parent.mkdir(parents=True, exist_ok=True)
-        # A class with a label of its own gets a look of its own, or a model would give it the other classes' images.
-        Image.fromarray(255 - DATA.x_train[i] if label else DATA.x_train[i]).save(path)
+        Image.fromarray(DATA.x_train[i]).save(path)
 
 
 def model_of(*folders):
@@ -103,6 +110,139 @@ def test_the_next_version_keeps_what_was_published(here, certdw, store_is_lost):
     assert package.audit("second.json", "key", first).failed == ["commitment"]
 
 
+def move(names, split):
+    for path in sorted(Path("data").glob("*/*.png")):
+        Path("split", split if path.name in names else "train", path.parent.name).mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, Path("split", split if path.name in names else "train", *path.parts[1:]))
+
+
+@pytest.mark.parametrize(("copy", "step"), [("v1", {"extend": True}), ("Ad", {"licensee": "Ada"})])
+def test_a_published_image_stays_the_same_twin_whatever_its_split_and_the_flags(here, caplog, copy, step):
+    move({f"{i}.png" for i in range(0, 300, 7)}, "val")
+    package.mark("split", "again", "key", exclude=["2?.png"], **step)
+    assert {name.partition("/")[2]: file for name, file in files_in("again").items()} == files_in(copy)
+    assert "stay marked as they were published" in caplog.text
+
+
+@pytest.mark.parametrize("slip", ["lost its label", "saved again beside it", "saved again in its place"])
+def test_an_original_that_comes_back_in_another_guise_is_refused(here, certdw, slip):
+    Image.fromarray(load_sample_images().images[0]).resize((24, 24)).save("data/kind0/temple.png")
+    package.mark("data", "with the temple", "key", extend=True)
+    move({f"{i}.png" for i in range(10, 20)}, "val")
+    original = Path("split/train/kind0/temple.png")
+    if slip == "lost its label":
+        Path("split/test").mkdir()
+        shutil.copy(original, "split/test/unknown.png")
+    else:
+        Image.open(original).save("split/val/kind0/unknown.jpg", quality=95)
+    if slip != "saved again beside it":
+        original.unlink()
+    message = certdw(*"mark split --out v2 --key key --extend".split(), status=2)
+    assert "unknown." in message and "an unmarked picture of a marked image" in message
+    assert not Path("v2").exists() and len(load_key("key").versions) == 2
+
+
+def test_an_image_that_went_out_unmarked_is_never_marked(here, certdw):
+    move(set(), "val")
+    add_images("split", range(300, 305), "test")
+    assert "does not know" in certdw(*"mark split --out o --key key --licensee Ada".split(), status=2)
+    package.mark("split", "v2", "key", extend=True)
+    for path in Path("split/test").iterdir():
+        path.rename(f"split/train/kind0/{path.name}")
+    package.mark("split", "v3", "key", extend=True)
+    assert files_in("v3/train/kind0").items() >= files_in("v2/test").items() != set()
+
+
+@pytest.mark.parametrize("flag", ["--level 0.01", "--guide pretrained", "--psnr 40"])
+@pytest.mark.parametrize("step", ["--extend", "--licensee Di"])
+def test_a_setting_of_the_key_is_not_dropped_in_silence(here, certdw, step, flag):
+    command = f"mark data --out o --key key {step}".split()
+    assert f"was made with {flag.split()[0]} " in certdw(*command, *flag.split(), status=2)
+    certdw(*command, *"--level 0.0001 --guide own --psnr 35.5".split())
+
+
+@pytest.fixture
+def few_pairs(monkeypatch):
+    """A key that holds only a third of its images, which a lost store must make again."""
+    monkeypatch.setattr(planning, "_MOST_PAIRS", 50)
+    add_images("data", range(150))
+    package.mark("data", "v1", "key", rehearsal=False, seed=0)
+
+
+def test_a_lost_store_gives_the_same_files_after_the_data_has_grown(few_pairs):
+    shutil.rmtree("key.certdw-changes")
+    add_images("data", range(150, 170))
+    add_images("data", range(170, 180), "a new class")
+    package.mark("data", "v2", "key", extend=True)
+    assert files_in("v1").items() < files_in("v2").items()
+
+
+@pytest.mark.parametrize("has_checksums", [True, False])
+def test_changes_that_do_not_come_out_the_same_are_refused(few_pairs, certdw, has_checksums):
+    if not has_checksums:  # as in a key of version 5
+        key = load_key("key")
+        plan = replace(key.plan, roster=replace(key.plan.roster, checksums=None))
+        save_key(completed(as_planned(replace(key, twins=plan))), "key", overwrite=True)
+    package.mark("data", "first", "key", licensee="Ada")
+    shutil.rmtree("key.certdw-changes")
+    package.mark("data", "second", "key", licensee="Ada")
+    assert files_in("first") == files_in("second")
+    shutil.rmtree("key.certdw-changes")
+    os.remove("data/kind0/0.png")  # the guide would now be another net
+    message = certdw(*"mark data --out third --key key --licensee Ada".split(), status=2)
+    assert "key.certdw-changes: lacks the changes of" in message and not Path("third").exists()
+
+
+@pytest.mark.parametrize("column", ["picture", "change"])
+def test_damaged_rows_are_restored(few_pairs, column):
+    with closing(sqlite3.connect("key.certdw-changes/changes.sqlite")) as db, db:
+        for name, cell in db.execute(f"SELECT name, {column} FROM changes").fetchall()[::5]:
+            db.execute(f"UPDATE changes SET {column} = ? WHERE name = ?", (cell[:99] + b"?" + cell[100:], name))
+    assert package.trace("v1", "key").verdict == "traced"
+    package.mark("data", "v2", "key", extend=True)
+    assert files_in("v1") == files_in("v2")
+
+
+def test_a_row_of_another_algorithm_is_not_taken(few_pairs):
+    key = load_key("key")
+    assert name_at(key, 0) != name_at(replace(key, twins=replace(key.plan, algorithm=2)), 0)
+
+
+def test_a_later_version_gets_as_many_pairs_as_the_first_until_the_key_is_full(here, certdw, monkeypatch):
+    monkeypatch.setattr(planning, "VERSION_BYTES", 100_000)  # which the first version has filled long ago
+    add_images("data", range(300, 400))
+    package.mark("data", "v2", "key", extend=True)
+    assert 5 < load_key("key").plan.n_pairs < 100
+    monkeypatch.setattr(scheme, "MOST_KEY_BYTES", 100_000)
+    assert "limit of 4 GB" in certdw(*"mark data --out v3 --key key --extend".split(), status=2)
+
+
+def test_licensees_and_small_versions_cost_no_more_than_they_must(here, caplog):
+    key = load_key("key")
+    preferences = [interview(key, model_of(folder))[0].preferences for folder in ("v1", "Ad")]
+    alone = [
+        p_values(found, key.plan.coins(key.draws, name)[None])[0]
+        for found, name in zip(preferences, (None, "Ada"), strict=True)
+    ]
+    first = key.plan.parts[0]
+    few = {
+        name: getattr(first, name)[:4]
+        for name in ("ranks", "images", "groups", "labels", "rivals", "turns", "features", "pushes")
+    }
+    small = replace(first, **few, picture_starts=first.picture_starts[:9])
+    grown = key
+    for _ in range(9):  # each adds 16 pairs
+        parts = tuple(replace(small, groups=small.groups + number) for number in range(4))
+        grown = completed(as_planned(replace(key, twins=replace(key.plan, parts=parts, n_groups=200), earlier=grown)))
+    grown = noted(grown, copies=[{"name": name, "version": 10} for name in ["Ada", *map(str, range(199))]])
+    noise = [np.random.default_rng(0).standard_normal(version.plan.n_groups) for version in grown.versions[1:]]
+    assert claims(grown, [preferences[0], *noise])[0].p_value <= 20.001 * alone[0]
+    now, before = (claims(grown, [preferences[1], *noise], revision=revision)[1].p_value for revision in (3, 2))
+    assert 400 <= now / alone[1] < before / alone[1] == pytest.approx(2010)
+    package.mark("data", "Di", "key", licensee="Di")
+    assert "4 licensed copies, the p-value against a thief of one is multiplied by 8" in caplog.text
+
+
 def test_a_version_may_add_nothing(here):
     os.remove("data/kind0/0.png")
     package.mark("data", "v2", "key", extend=True)
@@ -144,8 +284,9 @@ def test_innocent_licensees_are_named_no_more_often_than_the_level_allows(here):
     least = []
     for shop in range(100):
         names = ["Ada", *(f"customer {n} of shop {shop}" for n in range(99))]
-        found = p_values_of_copies(noted(key, copies=[{"name": name} for name in names]), preferences)
-        assert found.pop("Ada") < 1e-4
+        found = claims(noted(key, copies=[{"name": name} for name in names]), preferences)
+        found = {claim.licensee: claim.p_value for claim in found}
+        assert found.pop("Ada") < 1e-4 < found.pop(None)
         least.append(min(found.values()))
     for level in (0.5, 0.1, 0.01):
         assert binom.sf((np.array(least) <= level).sum() - 1, 100, level) > 0.001

@@ -273,6 +273,18 @@ def test_honest_and_useless_models_are_not_accused(marked):
         verdict(lambda batch: batch.mean((2, 3)), "masks")
 
 
+def test_masks_are_rehearsed_with_an_own_guide_too(certdw, marked, brief_guides):
+    message = certdw("mark", marked / "masks", *"--out release --key key --guide own --seed 0".split(), status=2)
+    assert "the rehearsal forecasts" in message and not Path("key").exists()
+
+
+def test_a_part_of_a_key_for_masks_is_tested_and_holds_no_other_original(marked):
+    shutil.copy(marked / "masks.key", "key")
+    package.disclose("key", "part", [2, 3])
+    assert not len(package.load_key("part").queries)
+    assert package.verify(segmenter(marked / "masks-release/images"), "part", search=False).verdict == "trained-on"
+
+
 def test_an_audit_a_licensee_and_a_new_version(marked):
     shutil.copy(marked / "masks.key", "key")
     shutil.copytree(marked / "masks", "data")

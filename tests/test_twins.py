@@ -21,7 +21,8 @@ from certdw.method.twins.first_test import first_twins_test
 from certdw.method.twins.pairs import pairs_of
 from certdw.method.twins.plans import twins_of
 from certdw.method.twins.preferences import listen, most_queries
-from certdw.method.twins.test import twins_p_value, twins_test
+from certdw.method.twins.sign_flips import twins_p_value
+from certdw.method.twins.test import twins_test
 from certdw.method.twins.views import View, twins_in
 from certdw.nets import guides
 from certdw.protect import api
@@ -162,7 +163,7 @@ def test_the_limit_of_queries_holds(marked, twins_key, ask):
     key = completed(as_planned(replace(twins_key, twins=replace(twins_key.twins, max_queries=800))))
     thief, sizes = ask(memoriser(load(marked / "release.npz"))), []
     result = twins_test(key, lambda batch: sizes.append(len(batch)) or thief(batch))
-    assert len(key.queries) < result.queries == sum(sizes) <= most_queries(pairs_of(key)) == 800
+    assert len(pairs_of(key).clean) < result.queries == sum(sizes) <= most_queries(pairs_of(key)) == 800
 
 
 def test_any_edit_of_any_array_damages_the_key(marked):
@@ -254,7 +255,7 @@ def test_a_cluster_makes_the_same_release(marked):
 
 
 def test_a_rate_changes_that_share_and_the_key_keeps_to_its_size(marked, monkeypatch):
-    monkeypatch.setattr(twin_marking, "KEY_BYTES", 200_000)
+    monkeypatch.setattr(twin_marking, "VERSION_BYTES", 200_000)
     api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, rate=0.5)
     assert (load("release.npz").x_train != load(marked / "data.npz").x_train).any((1, 2, 3)).sum() == 200
     reference = sum(array.nbytes for array in load_key("key").twins.reference.values())

@@ -75,14 +75,14 @@ class Endpoint:
         file = as_png(tensor[0])
         if self.found:
             return self._read(
-                self.connection.send("POST", self.url, True, self._is_answer, **_request(self.found, file))
+                self.connection.send("POST", self.url, True, self._is_answer, n_images=1, **_request(self.found, file))
             )
         waiting = list(self.habits)
         refusals: dict[_Habit, str] = {}
         while waiting and len(refusals) < 2 * len(_USUAL):
             habit = waiting.pop(0)
             try:
-                reply = self.connection.send("POST", self.url, proven=False, **_request(habit, file))
+                reply = self.connection.send("POST", self.url, proven=False, n_images=1, **_request(habit, file))
                 if reply.status == 422:
                     waiting = _asked_for(self.connection.parse(reply.content)) + waiting
                 outputs = self._read(reply)

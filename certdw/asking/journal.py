@@ -23,6 +23,7 @@ import numpy as np
 
 from .adapter import Intake, Suspect, answering, run
 from .outputs import Outputs, joined
+from .transport import counting
 from ..core.storage import InputError, brief, require
 from ..core.stored import stored
 from ..nets.classifiers import Classifier, as_labels
@@ -208,8 +209,16 @@ class Interview:
         """
 
         def send(piece: np.ndarray) -> Outputs:
-            self.pay(len(piece))
-            outputs = run(self.suspect, intake, piece)
+            self.pay(n_paid := len(piece))
+
+            def pay_for_repeats(n_images: int) -> None:
+                nonlocal n_paid
+                n_images = min(n_images, len(piece))  # a fixed batch is filled up with repeats
+                self.pay(max(0, n_images - n_paid))
+                n_paid = max(0, n_paid - n_images)
+
+            with counting(pay_for_repeats):
+                outputs = run(self.suspect, intake, piece)
             with answering(self.suspect):  # so that no error is kept as an answer
                 require(
                     outputs.keys() >= set(wanted) - {None},

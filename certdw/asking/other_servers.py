@@ -48,7 +48,7 @@ class _Instances:
         proven = tensor.shape[1:] in self.proven
         body = {"instances": list(files) if self.wrapper else tensor.tolist()}
         reply = self.connection.send(
-            "POST", self.url, proven, lambda r: not proven or b'"predictions"' in r.content, json=body
+            "POST", self.url, proven, lambda r: not proven or b'"predictions"' in r.content, len(tensor), json=body
         )
         self.connection.check(reply)
         answer = self.connection.parse(reply.content)
@@ -117,7 +117,8 @@ def from_gradio(url: str, timeout: float = 60, retries: int = RETRIES) -> Suspec
         [path] = connection.parse(
             sent("POST", "/upload", files={"files": ("image.png", as_png(tensor[0]), "image/png")}).content
         )
-        call = sent("POST", f"/call{names[0]}", json={"data": [{"path": path, "meta": {"_type": "gradio.FileData"}}]})
+        body = {"data": [{"path": path, "meta": {"_type": "gradio.FileData"}}]}
+        call = sent("POST", f"/call{names[0]}", n_images=1, json=body)
         events = sent("GET", f"/call{names[0]}/{connection.parse(call.content)['event_id']}")
         if not (result := re.search(rb"event: complete\s+data: (.*)", events.content)):
             raise Refused(f"{connection.name}: the Gradio app gave no result, {connection.quote(events)}")

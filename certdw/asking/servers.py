@@ -215,7 +215,7 @@ class Server:
         url = self.url._replace(path=self.url.path + "/infer").geturl()
         proven = tensor.shape[1:] in self.proven
         reply = self.connection.send(
-            "POST", url, proven, lambda reply: not proven or b'"outputs"' in reply.content, **request
+            "POST", url, proven, lambda reply: not proven or b'"outputs"' in reply.content, n_images=n, **request
         )
         if n > 1 and (reply.status == 413 or reply.status == 400 and b"batch" in reply.content.lower()):
             return None  # the second is how Triton says that a batch is too large

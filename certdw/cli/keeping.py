@@ -68,9 +68,16 @@ def disclose(
     key: _Key,
     out: Annotated[Path, Option(help="The smaller key to write.")],
     part: Annotated[list[int] | None, Option(help="A part to show, from 1 to 4. May be repeated. [default: 1]")] = None,
+    licensee: Annotated[
+        list[str] | None, Option(help="A licensee whose copy the smaller key is to test. May be repeated.")
+    ] = None,
+    with_originals: Annotated[
+        bool, Option("--with-originals", help="Let a part of a key of version 5 hold originals of the other parts.")
+    ] = False,
 ) -> None:
     "Write a key with only some parts of KEY, for an auditor. The other parts stay good for the next suspect."
     from certdw.protect import keeping
 
-    keeping.disclose(key, out, part or [1])
+    keeping.disclose(key, out, part or [1], licensee or (), with_originals)
     print(f"Wrote {one_line(out)}. Run certdw verify --transcript with it, and give both files to the auditor.")
+    print(f"{one_line(key)} remembers what was disclosed, so back it up again.")

@@ -27,11 +27,13 @@ FIELDS = {
     "witness": "marks level gains smoothing_gain sigma n_draws",
     "witness arrays": "phases",
     "grating": "direction period colour strength target",
-    "twins in parts": "level max_queries psnr guide n_groups task?",
+    "twins in parts": "level max_queries psnr guide n_groups task? algorithm? clean_labels?",
     "twin part": "secret",
-    "twin part arrays": "ranks images groups labels rivals turns pictures picture_starts features pushes regions?",
+    "twin part arrays": (
+        "ranks images groups labels rivals turns pictures picture_starts features pushes regions? clean? clean_places?"
+    ),
     "twin roster": "origin",
-    "twin roster arrays": "digests groups gains",
+    "twin roster arrays": "digests groups gains checksums?",
     "twins": "level max_queries psnr guide n_groups focus? origin?",
     "twins arrays": (
         "changed changed_groups pair_groups pair_labels pair_rivals pictures picture_starts references pushes"
@@ -44,7 +46,7 @@ FIELDS = {
     "exact result": f"{_RESULT} p_value level forgery_bits",
     "twins result": (
         f"{_RESULT} p_value level forgery_bits n_groups n_agreeing n_disagreeing leanings views n_classes_taken "
-        "n_versions n_choices licensees task"
+        "n_versions n_choices licensees task n_copies public_p_value challenged_p_value disclosures"
     ),
     "witness result": f"{_RESULT} p_value level forgery_bits sigma n_marks n_classes smoothed shares",
     "paper result": (

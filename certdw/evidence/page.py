@@ -57,9 +57,10 @@ is for one run, so multiply it by the number of models, keys and settings that w
 <h2>How to check it</h2>
 <p>This page is the owner's, and proves nothing by itself. {% if standing %}Until it is audited, it is
 {{ standing[:1] | lower }}{{ standing[1:] }} {% endif %}{{ forgery }}</p>
-<p>Ask her for the key and the transcript of this run. Take the commitment from where she published it, and run:</p>
+<p>Ask her for the key, or a disclosed part of it, and the transcript that was made with that.
+Take the commitment from where she published it, and run:</p>
 <pre>certdw audit TRANSCRIPT --key KEY --commitment {{ r.commitment }} --suspect MODEL --release RELEASE
-{%- if r.challenge %} --digest DIGEST --challenge CHALLENGE{% endif %}</pre>
+{%- if r.challenge or r.challenged_p_value | default(0) %} --digest DIGEST --challenge CHALLENGE{% endif %}</pre>
 <h2>Certificate</h2>
 <p>{{ certificate }}
 {% if r.certified %}Distances are measured over a whole query image at the key's size, with pixels from 0 to 1.
@@ -106,6 +107,6 @@ def as_html(result: Result) -> str:
         caption=words.caption,
         **{name: words.details.get(name) for name in ("licensees", "framed", "parts")},
         style=_STYLE,
-        data=json.dumps(result.as_dict(), allow_nan=False),
+        data=json.dumps(result.for_report(), allow_nan=False),
         version=version("certdw"),
     )

@@ -106,7 +106,7 @@ class Replay:
 
 # %% ../../nbs/internals/evidence/transcripts.ipynb #cb83f2e2
 _TRANSCRIPT_FORMAT = "certdw transcript"
-_TRANSCRIPT_VERSION = 2
+_TRANSCRIPT_VERSION = 3
 _MAX_TRANSCRIPT_BYTES = 2 * 2**30
 
 
@@ -117,7 +117,7 @@ class Choices(_Strict):
     n_draws: int | None = Field(ge=1, le=2**31)
     seed: int | None = Field(ge=0, lt=2**63)
     labels_only: bool
-    revision: Literal[1, 2] = 1  # of the test; a transcript of version 1 names none
+    revision: Literal[1, 2, 3] = 1  # of the test; a transcript of version 1 names none
 
 
 class Questioning(_Strict):

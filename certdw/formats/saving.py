@@ -128,6 +128,4 @@ def _outline(file: bytes) -> object:
 
 def trace(original: bytes, saved: bytes) -> str:
     "How the container of the `saved` file tells it from the `original`, in words, or nothing."
-    if re.search(rb"GImg:image\b", saved):
-        return "keep a preview of the unmarked picture in their XMP data"
     return "" if _outline(original) == _outline(saved) else "are not laid out quite as their originals were"

@@ -19,6 +19,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel, NonNegativeInt, PositiveInt
 
 from ..core.progress import note
 from ..core.randomness import derive, draw, new_secret
@@ -256,6 +257,7 @@ def noted(key: Key, **notes: Any) -> Key:
 
     Returns the key, with the same commitment.
     """
+    _Record.model_validate(notes, strict=True)
     changed = copy(key)
     vars(changed)["record"] = key.record | notes
     return changed
@@ -264,10 +266,10 @@ def noted(key: Key, **notes: Any) -> Key:
 def as_of(key: Key, published: object) -> Key:
     """Find the version of `key` whose commitment is `published`.
 
-    Returns it with today's licensees, or `key` itself if it has no such version.
+    Returns it with today's licensees and disclosures, or `key` itself if it has no such version.
     """
     found = next((version for version in key.versions[:-1] if commitment(version) == published), None)
-    return noted(found, copies=key.record.get("copies", [])) if found else key
+    return noted(found, **{name: key.record[name] for name in key.record.keys() - {"date"}}) if found else key
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #4d843ab6
 def commitment(key: Key) -> str:
@@ -284,11 +286,31 @@ def commitment(key: Key) -> str:
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #dba902c4
 KEY_FORMAT = "certdw key"
-KEY_VERSION = 5
+KEY_VERSION = 6
 _USUAL_SEEDS = range(3000)
 
 
 _EARLIER = "earlier."
+
+
+class _Copy(BaseModel):
+    name: str
+    version: PositiveInt = 1
+
+
+class _Disclosure(BaseModel):
+    parts: list[int]
+    version: int
+    date: str
+
+
+class _Record(BaseModel):
+    "What a key's record must look like. No hash covers it, so damage would not show otherwise."
+
+    copies: list[_Copy] = []
+    n_withheld: NonNegativeInt = 0
+    disclosures: list[_Disclosure] = []
+    disclosed_on: str = ""
 
 
 def _stored(key: Key) -> Contents:
@@ -325,7 +347,7 @@ def _from_contents(header: dict[str, Any], arrays: Arrays) -> Key:
         fields["earlier"] = _from_contents(header["earlier"], stored("key arrays", SimpleNamespace(**fields)) | before)
     seeded = header["seeded"] if "seeded" in header else header["secret"] in map(new_secret, _USUAL_SEEDS)
     key = Key(seeded=bool(seeded), record=dict(header.get("record", {})), **fields)
-    require(all(isinstance(name, str) for name in key.licensees), "a licensee has no name")
+    _Record.model_validate(key.record, strict=True)
     if (binding := header.get("binding")) is None:
         return key
     if binding["planned"]:

@@ -85,6 +85,14 @@ class Result:
             name: None if value == math.inf else value for name, value in stored(self.FORMAT, self).items()
         }
 
+    def for_report(self) -> dict[str, Any]:
+        "Those of the values that anyone may see."
+        return self.as_dict()
+
+    def for_transcript(self, revision: int) -> dict[str, Any]:
+        "Those that an auditor is given, and computes again, for that `revision` of the test."
+        return self.as_dict()
+
 # %% ../../nbs/2_method/05_verification.ipynb #0b17f093
 @dataclass(frozen=True, kw_only=True)
 class ExactResult(Result):
@@ -99,6 +107,11 @@ class ExactResult(Result):
     def forgery_bits(self) -> float:
         "The base-2 logarithm of the number of keys that a forger must try for this p-value; 0 unless they are bound."
         return math.log2(1 / max(self.p_value, 1e-300)) if self.bound else 0.0
+
+    @property
+    def challenged_p_value(self) -> float | None:
+        "The p-value from the draws that a public challenge has decided, if there are any."
+        return None if self.challenge is None else self.p_value
 
 
 def near_chance_reason(accuracy: float) -> str:

@@ -25,7 +25,6 @@ from ..datasets.data import as_batch, holds_arrays, labels_of, load, read_entrie
 from ..datasets.first_reading import first_catalog
 from ..datasets.listing import NO_HINTS, Hints
 from ..evidence.preview import preview_page
-from ..method.gratings import LEVEL
 from ..method.keys import Key, commitment, load_key, save_key
 from .marking import Options, check_places, check_task, choose_images, publish
 from .verifying import verify as verify
@@ -71,7 +70,7 @@ def mark(
     scheme: str | None = None,
     rate: float | None = None,
     seed: int | None = None,
-    level: float = LEVEL,
+    level: float | None = None,
     strength: float | None = None,
     budget: float | None = None,
     channel: str = "clipped",
@@ -100,7 +99,7 @@ def mark(
             paper's. With a `challenge` it is the planned key's.
         rate: The share of the training images to mark. Each scheme has its own default.
         seed: Derive the secret from this number, to repeat an experiment. A real release has none.
-        level: The p-value at or below which a suspect counts as trained on the release, at most 0.01.
+        level: The p-value at or below which a suspect counts as a thief: 0.0001 by default, and at most 0.01.
         strength: How much the mark changes a pixel value in [0, 1], as a root mean square.
         budget: For the paper's schemes, the trigger's ℓ2 norm.
         channel: For the paper's schemes, whether noisy queries are `clipped` to 8 bits or `unclipped`.

@@ -20,7 +20,7 @@ from ..core.stored import attributes, restored
 from ..evidence.transcripts import Questioning, Transcript, answered
 from ..method.keys import Key
 from ..method.verification import TRAINED_ON, Result
-from .judging import chooser, hear, n_queries
+from .judging import chooser, hear, n_queries, with_clean_images
 from ..schemes.base import Asking, Check
 
 # %% ../../nbs/internals/protect/asking_again.ipynb #3375a63a
@@ -33,7 +33,7 @@ def _own_run(suspect: Suspect, key: Key, asking: Asking) -> _Run | None:
     interview = Interview(replace(suspect, declared=declared))
     try:
         found, n_earlier, review = find_candidates(
-            interview, key, {}, None, True, n_queries(key, asking), chooser(key, asking)
+            interview, with_clean_images(key), {}, None, True, n_queries(key, asking), chooser(key, asking)
         )
     except InputError:
         return None
@@ -44,7 +44,9 @@ def _as_she_asked(suspect: Suspect, key: Key, asking: Asking, asked: Questioning
     flags = {name: value for name, value in restored("preprocessing", asked.settings).items() if value is not None}
     output = ":".join(asked.settings[name] for name in ("output", "kind") if asked.settings.get(name)) or None
     interview = Interview(replace(suspect, declared={}))
-    return find_candidates(interview, key, flags, output, False, n_queries(key, asking), chooser(key, asking))[0][0]
+    return find_candidates(
+        interview, with_clean_images(key), flags, output, False, n_queries(key, asking), chooser(key, asking)
+    )[0][0]
 
 
 def _how(settings: Mapping[str, Any]) -> dict[str, Any]:

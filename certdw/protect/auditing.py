@@ -21,14 +21,15 @@ from ..core.spelling import one_spelling
 from ..core.storage import InputError, brief, content_hash, require
 from ..core.stored import attributes, restored, stored
 from ..evidence.transcripts import Questioning, Replay, Transcript, load_transcript
-from ..evidence.wording import HONEST, STANDINGS, best_standing, quoted
-from ..method.keys import Key, as_of, load_key, noted
+from ..evidence.wording import STANDINGS, best_standing, quoted
+from ..method.keys import Key, as_of, load_key
 from ..method.verification import TRAINED_ON, Result
 from .asking_again import asked_again
 from .judging import as_asked, best_result, commitment_mismatch, published_hash
 from .report import as_text
 from ..schemes import scheme_of
 from ..schemes.base import Asking, Check
+from ..schemes.phrases import HONEST, licensee_standing
 
 # %% ../../nbs/internals/protect/auditing.ipynb #10243db2
 _PASSED = "passed"
@@ -43,12 +44,13 @@ class Audit:
     """The `checks`, and the `result` as it was computed again. That is None if the answers do not fit the key.
 
     `standing` says whom a finding should convince: `if-honest`, `if-challenge-fair` or `even-if-dishonest`. It is None
-    if a check has failed.
+    if a check has failed. The claim against each of the named `licensees` has a standing of its own.
     """
 
     checks: tuple[Check, ...]
     result: Result | None = field(repr=False)
     standing: str | None = None
+    licensees: dict[str, str] = field(default_factory=dict, hash=False)
 
     @property
     def failed(self) -> list[str]:
@@ -60,6 +62,7 @@ class Audit:
         result = self.result.as_dict() if self.result and not self.failed else None
         outcome = {"version": 1, "passed": not self.failed, "failed": self.failed, "standing": self.standing}
         return outcome | {
+            "licensees": [{"name": name, "standing": standing} for name, standing in self.licensees.items()],
             "checks": [stored("check", check) for check in self.checks],
             "result": result,
             "notice": _SPENT,
@@ -76,6 +79,8 @@ class Audit:
         lines += ["", as_text(self.result, audited=True)]
         if self.result.verdict == TRAINED_ON:
             lines.append(f"standing:    {self.standing}. {STANDINGS[self.standing]}")
+        for name, standing in self.licensees.items():
+            lines.append(one_line(f"standing:    {standing}, for the claim that it was the copy of {quoted(name)}."))
         return "\n".join([*lines, "", f"No check failed. Left for you to check: {', '.join(left)}.", _SPENT])
 
 # %% ../../nbs/internals/protect/auditing.ipynb #0d8b7f32
@@ -85,7 +90,7 @@ def _commitment_check(key: Key, published: str) -> Check:
 
 
 def _draws_check(key: Key) -> Check:
-    if key.bound:
+    if all(version.bound for version in key.versions):
         return Check("draws", _PASSED, "derived again from the secret and the rest of the key")
     return Check(
         "draws", _OPEN, "the key is not bound, so its owner could have shaped it, or the noise, to suit a model"
@@ -166,7 +171,7 @@ def _asking(key: Key, transcript: Transcript) -> Asking:
 
 def _same(claimed: Any, computed: Any, name: str = "") -> bool:
     if isinstance(computed, float) and isinstance(claimed, float | int):
-        return math.isclose(claimed, computed, rel_tol=0.1 if name in ("p_value", "forgery_bits") else 1e-6)
+        return math.isclose(claimed, computed, rel_tol=0.1 if name.endswith(("p_value", "forgery_bits")) else 1e-6)
     if isinstance(computed, list) and isinstance(claimed, list):
         return len(claimed) == len(computed) and all(map(_same, claimed, computed))
     if isinstance(computed, dict) and isinstance(claimed, dict):
@@ -174,8 +179,8 @@ def _same(claimed: Any, computed: Any, name: str = "") -> bool:
     return bool(claimed == computed)
 
 
-def _result_checks(claimed: dict[str, Any], result: Result) -> list[Check]:
-    computed = json.loads(json.dumps(result.as_dict()))
+def _result_checks(claimed: dict[str, Any], result: Result, revision: int) -> list[Check]:
+    computed = json.loads(json.dumps(result.for_transcript(revision)))
     names = [name for name in computed if name in (claimed.keys() | _CLAIMS) - _NOT_DERIVED]
     wrong = {
         name: f"{name} is given as {quoted(claimed.get(name), 70)}, and comes out as {quoted(computed[name], 70)}"
@@ -206,7 +211,7 @@ def _replayed(key: Key, transcript: Transcript) -> tuple[list[Check], Result | N
     fits = n_different <= _MAX_DIFFERENT * total and all(replay.n_asked == len(replay.record) for replay in replays)
     if not fits:
         return [Check("queries", _FAILED, found + _MADE_WITH)], None
-    return [Check("queries", _PASSED, found), *_result_checks(transcript.result, result)], result
+    return [Check("queries", _PASSED, found), *_result_checks(transcript.result, result, asking.revision)], result
 
 # %% ../../nbs/internals/protect/auditing.ipynb #77713957
 def _identity_check(transcript: Transcript, suspect: Suspect) -> Check:
@@ -217,12 +222,10 @@ def _identity_check(transcript: Transcript, suspect: Suspect) -> Check:
     return _check("suspect", "" if suspect.sha256 == claimed else problem, "it is the file that was tested")
 
 
-def _as_it_was(key: Key, transcript: Transcript) -> Key:
-    "The version of `key` that made the `transcript`, with the licensees that it then had."
-    key = as_of(key, transcript.result.get("commitment"))
-    rows = transcript.result.get("licensees")
-    names = [row.get("name") for row in rows if isinstance(row, dict)] if isinstance(rows, list) else []
-    return noted(key, copies=[copy for copy in key.record.get("copies", ()) if copy["name"] in names])
+def _licensee_standings(own: Result | None, replayed: Result) -> dict[str, str]:
+    "A licensee whom the audit's own run has not named stays at the lowest."
+    hers, found = ([row for row in getattr(one, "licensees", ()) if row["named"]] for one in (replayed, own))
+    return {row["name"]: HONEST for row in hers} | {row["name"]: licensee_standing(row) for row in found}
 
 
 def _standing(own: Result | None, checks: Iterable[Check]) -> str:
@@ -252,7 +255,7 @@ def audit(
     require(
         not loaded.planned, f"{'the key' if isinstance(key, Key) else key}: is only planned, so it has tested nothing"
     )
-    loaded = _as_it_was(loaded, record)
+    loaded = as_of(loaded, record.result.get("commitment"))
     written = f"it matches its checksum; the owner's clock said {quoted(record.date, 40)}"
     checks = [
         _check("transcript", "" if intact else "it was edited or damaged after it was written", written),
@@ -262,6 +265,7 @@ def audit(
         *scheme_of(loaded).audit(loaded),
         _release_check(loaded, release),
     ]
+    loaded = scheme_of(loaded).as_tested(loaded, record.result)
     opened = None if suspect is None else reopen_suspect(suspect, record.candidates[0].settings)
     checks += [_identity_check(record, opened)] if opened else []
     replayed, result = _replayed(loaded, record)
@@ -279,8 +283,9 @@ def audit(
     if loaded.calibration:
         checks.append(Check("calibration", _OPEN, "no commitment covers it; run certdw calibrate on a copy of the key"))
     first = "the commitment was public before the model was made"
-    if loaded.challenge is not None:
+    if loaded.versions[0].challenge is not None:
         first = "the plan's digest was public before the model was made and before the challenge was known"
     checks.append(Check("dates", _OPEN, f"see for yourself that {first}"))
-    failed = any(check.status == _FAILED for check in checks)
-    return Audit(tuple(checks), own or result, None if failed else _standing(own, checks))
+    if any(check.status == _FAILED for check in checks):
+        return Audit(tuple(checks), own or result)
+    return Audit(tuple(checks), own or result, _standing(own, checks), _licensee_standings(own, result))

@@ -6,15 +6,20 @@
 __all__ = ['describe', 'description_text', 'Trace', 'trace', 'disclose']
 
 # %% ../../nbs/internals/protect/keeping.ipynb #b3f19724
+import os
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from ..core.progress import one_line
+from ..core.replacing import check_output, exclusively
+from ..core.spelling import one_spelling
 from ..core.storage import require
 from ..evidence.wording import quoted
 from ..method.keys import Key, commitment, load_key, save_key
+from ..publishing.sources import about
 from ..schemes import scheme_of
 
 # %% ../../nbs/internals/protect/keeping.ipynb #4bac3f6d
@@ -28,13 +33,15 @@ def describe(key: str | Path) -> dict[str, Any]:
     """Return what the file `key` is for, as JSON values with no secret among them.
 
     They are its data set, its scheme, whether it is `planned`, `seeded` or `calibrated`, and a row for each of its
-    `versions` and for each copy of its `licensees`. Raises `InputError` if it is no key.
+    `versions`, for each copy of its `licensees` and for each of its `disclosures`.
+    Raises `InputError` if it is no key.
     """
     loaded = load_key(key)
     told = {"version": 1, "dataset": loaded.record.get("dataset"), "scheme": loaded.scheme}
     told |= {"planned": loaded.planned, "seeded": loaded.seeded, "calibrated": bool(loaded.calibration)}
     versions = [_version(number, one) for number, one in enumerate(loaded.versions, 1)]
-    return told | {"versions": versions, "licensees": loaded.record.get("copies", [])}
+    told |= {"versions": versions, "licensees": loaded.record.get("copies", [])}
+    return told | {"disclosures": loaded.record.get("disclosures", [])}
 
 
 def description_text(told: dict[str, Any]) -> str:
@@ -52,6 +59,8 @@ def description_text(told: dict[str, Any]) -> str:
         text += [f"version {row['number']}", *lines(row | {"number": None}, "  ")]
     for row in told["licensees"]:
         text += ["licensee", *lines(row, "  ")]
+    for row in told["disclosures"]:
+        text += ["disclosure", *lines(row, "  ")]
     return "\n".join(text)
 
 # %% ../../nbs/internals/protect/keeping.ipynb #05ad8fc9
@@ -68,6 +77,8 @@ class Trace:
     p_value: float
     level: float
     licensees: tuple[dict[str, Any], ...]
+    public_p_value: float = 1.0
+    warnings: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -78,12 +89,17 @@ class Trace:
 
     def as_text(self) -> str:
         named = [
-            f"the copy of {quoted(row['name'])} (p = {row['p_value']:.2g})" for row in self.licensees if row["named"]
+            f"the copy of {quoted(row['name'])} (p = {max(row['p_value'], row['unspent_p_value']):.2g})"
+            for row in self.licensees
+            if row["named"]
         ]
-        origin = " and ".join(named) or ("the public release" if self.verdict == "traced" else "no copy is named")
+        origin = " and ".join(named) or (
+            "the public release" if self.public_p_value <= self.level else "no copy is named"
+        )
         found = f"{self.n_known:,} of the key's pictures, among {self.n_images:,} images"
         rows = {"verdict": self.verdict, "found": found, "p-value": f"{self.p_value:.2g}", "from": origin}
-        return "\n".join(one_line(f"{name + ':':<13}{text}") for name, text in rows.items())
+        lines = [*rows.items(), *(("warning", warning) for warning in self.warnings)]
+        return "\n".join(one_line(f"{name + ':':<13}{text}") for name, text in lines)
 
 
 def trace(images: str | Path, key: str | Path) -> Trace:
@@ -96,13 +112,31 @@ def trace(images: str | Path, key: str | Path) -> Trace:
     return Trace(**scheme_of(loaded).trace(Path(images), loaded, Path(key)))
 
 
-def disclose(key: str | Path, out: str | Path, parts: Iterable[int] = (1,)) -> None:
+def disclose(
+    key: str | Path,
+    out: str | Path,
+    parts: Iterable[int] = (1,),
+    licensees: Iterable[str] = (),
+    with_originals: bool = False,
+) -> None:
     """Write a key to `out` that has only some `parts` of `key`, which are numbered from 1 to 4.
 
     It has the same commitment, and can be given to an auditor with a transcript that was made with it. The other parts
-    stay secret. Raises `InputError` if `out` exists, or the key has no such parts.
+    stay secret, and so do all licensees but those in `licensees`. The file `key` gains a note of what was disclosed.
+    A key of version 5 may need `with_originals`, which lets `out` hold clean images that belong to the other parts.
+    Raises `InputError` if `out` exists, or the key has no such parts or licensees.
     """
-    loaded = load_key(key)
-    require(not loaded.planned, f"{key}: is only planned, so it has no release")
-    shown = scheme_of(loaded).disclose(loaded, set(parts))
-    save_key(replace(shown, record=loaded.record), out)
+    from certdw.schemes.twins.disclosing import disclosed
+
+    require(Path(key).is_file(), f"{key}: no such file")
+    require(not os.path.lexists(out), f"{out}: already exists, and is never overwritten")
+    check_output(out, "key")
+    names = [one_spelling(name, "licensee") for name in ([licensees] if isinstance(licensees, str) else licensees)]
+    with exclusively(key):
+        loaded = load_key(key)
+        require(not loaded.planned, f"{key}: is only planned, so it has no release")
+        with about(key):
+            shown, kept = disclosed(loaded, set(parts), names, datetime.now(UTC).date().isoformat(), with_originals)
+        if kept is not loaded and "disclosed_on" not in loaded.record:  # first, so that no part is out without a note
+            save_key(kept, key, overwrite=True)
+        save_key(shown, out)

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.progress import note
 from ..core.replacing import check_output, exclusively
 from ..core.spelling import one_spelling
 from ..core.storage import InputError, clear_partials, content_hash, fingerprint, is_archive, require, resolved
@@ -43,7 +44,7 @@ class Options:
     scheme: str = DEFAULT_SCHEME
     rate: float | None = None
     seed: int | None = None
-    level: float = LEVEL
+    level: float | None = None
     strength: float | None = None
     budget: float | None = None
     channel: str = "clipped"
@@ -68,9 +69,7 @@ class Options:
                 object.__setattr__(self, name, one_spelling(text, name))
         steps = [self.plan or self.challenge is not None, self.extend, self.licensee is not None]
         require(sum(steps) <= 1, "--extend, --licensee and the two steps of a plan each take a command of their own")
-        if self.licensee is not None:
-            same = all(getattr(self, name) == getattr(Options, name) for name in ("rate", "psnr", "guide", "level"))
-            require(same, "a licensee's copy has the rate, the PSNR, the guide and the level of its key")
+        require(self.licensee is None or self.rate is None, "a licensee's copy has the rate of its key")
         if self.challenge is not None:
             require(not self.plan, "--plan and --challenge are two steps: publish the plan's digest between them")
             return  # the planned key names the scheme, and its options are checked against these
@@ -86,6 +85,8 @@ class Options:
         "Return the options that are set, as the scheme's own."
         values = {part.name: getattr(self, part.name) for part in fields(self) if part.name not in _OF_MARKING}
         given = {name: value for name, value in values.items() if value != getattr(Options, name)} | dict(self.extra)
+        if given.get("level") == LEVEL:
+            del given["level"]
         for name in given:
             owners = [other for other, scheme in ALL_SCHEMES.items() if name in scheme.Options.__dataclass_fields__]
             whose = f"; it belongs to --scheme {owners[0]}" if owners else ""
@@ -132,7 +133,8 @@ def _data_fingerprint(source: Source) -> str:
 def _planned_options(options: Options) -> dict[str, Any]:
     "The options that were set and shape the plan."
     defaults = stored("planned options", Options())
-    return {name: value for name, value in stored("planned options", options).items() if value != defaults.get(name)}
+    given = stored("planned options", replace(options, level=None) if options.level == LEVEL else options)
+    return {name: value for name, value in given.items() if value != defaults.get(name)}
 
 
 def _resumed(key_path: Path, options: Options) -> tuple[Key, Options]:
@@ -158,6 +160,9 @@ def _kept(key_path: Path, options: Options) -> tuple[Key | None, Options]:
     key = load_key(key_path)
     require(not key.planned, f"{key_path}: is only planned; complete it with certdw mark --challenge")
     require(options.scheme in (DEFAULT_SCHEME, key.scheme), f"{key_path}: is a key of the scheme {key.scheme}")
+    for name, value in scheme_of(key).describe(key).items():
+        is_kept = name not in ("level", "psnr", "guide") or getattr(options, name) in (None, "auto", value)
+        require(is_kept, f"{key_path}: was made with --{name} {value}, which cannot change")
     return key, replace(options, scheme=key.scheme)
 
 
@@ -295,6 +300,7 @@ def _stage(source: Source, staging: Staging, key_path: Path, options: Options, j
         if options.licensee:  # the commitment stays, so only the order shows that the key has his name
             save_key(key := _with_copy(key, options.licensee, summary["release_sha256"]), key_path, overwrite=True)
             staging.sign(key, job, summary, b"", changed)
+            note(scheme.price_of_copies(key))  # type: ignore[attr-defined]
         else:
             key = sealed(key, summary["release_sha256"]) if key.bound else key
             staging.sign(

@@ -19,7 +19,6 @@ from scipy.special import ndtr, ndtri
 from torch import nn
 
 from ..core.progress import note, progress
-from ..core.storage import require
 from ..datasets.data import Dataset
 from ..datasets.listing import NO_HINTS, Hints
 from ..method.gratings import LEVEL
@@ -176,6 +175,5 @@ def rehearse(
     source.choose(scheme.holds_out(None))
     with tempfile.TemporaryDirectory() as scratch:
         trial = scheme.trial(scheme.plan(source, Path(scratch, "key"), options.for_scheme()))
-    require(trial, f"{data}: masks and boxes are rehearsed only with --guide pretrained")
     assert trial
     return rehearsal_of(trial)

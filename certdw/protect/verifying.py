@@ -141,7 +141,7 @@ def verify(
     from certdw.asking.candidates import N_WATCHING, as_begun, find_candidates
     from certdw.asking.journal import Interview, Journal, Stale
     from certdw.asking.suspects import open_suspect
-    from certdw.protect.judging import check_key, chooser, judge, n_queries
+    from certdw.protect.judging import check_key, chooser, judge, n_queries, with_clean_images
     from certdw.schemes.base import Asking
 
     asking = Asking(certify, n_draws, seed, labels_only)
@@ -175,7 +175,9 @@ def verify(
             candidates, n_earlier, review = as_begun(interview, loaded, flags)
         else:
             choose = chooser(loaded, asking)
-            candidates, n_earlier, review = find_candidates(interview, loaded, flags, output, search, needed, choose)
+            candidates, n_earlier, review = find_candidates(
+                interview, with_clean_images(loaded), flags, output, search, needed, choose
+            )
         candidates = [replace(candidate, settings=candidate.settings | reached) for candidate in candidates]
         chosen = _affordable(loaded, asking, budget, n_earlier + N_WATCHING, len(candidates))
         interview.n_needed = n_earlier + len(candidates) * n_queries(loaded, chosen)

@@ -6,7 +6,6 @@
 __all__ = ['ArraySource']
 
 # %% ../../nbs/internals/publishing/array_source.ipynb #04a8adfb
-import hashlib
 import io
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,6 +23,7 @@ from ..datasets.data import NAMED, load_arrays
 from ..datasets.images import read_image, to_bytes
 from ..datasets.names import SPLITS, splits_among, words
 from .belonging import is_included, is_part_of_set
+from .leaks import array_thumbnail, hash_of
 from .sources import Edits, SharedChanges, Source, find_copies
 from .survival import Fidelity, enlarged, fidelity
 from .table_edits import is_grouped
@@ -86,13 +86,19 @@ class ArraySource(Source):
         self.names = [f"{part.x_name}/{row}" for part in found.parts for row in range(len(part.x))]
         self.sizes = np.tile(self.shape[:2], (len(self.labels), 1))
         self.turns = np.ones(len(self.labels), int)
-        pictures = [array for name in others if (array := self.arrays[name]).ndim > 2]
-        self.bystanders = {hashlib.sha256(image.tobytes()).digest()[:16] for array in pictures for image in array}
+        named = [array for name in others if (array := self.arrays[name]).ndim > 2 and array.dtype == np.uint8]
+        self.unlabelled = [np.atleast_3d(image) for array in named for image in array]
+        self.bystanders = list(map(hash_of, self.unlabelled))
         self.first_copy = find_copies(self.digests, self.test)[0]
         self.markable = self._find_markable(~self.test)
 
     def _find_markable(self, wanted: np.ndarray) -> np.ndarray:
-        return find_copies(self.digests, wanted & [one not in self.bystanders for one in self.digests])[1]
+        fixed = set(self.bystanders)
+        return find_copies(self.digests, wanted & [one not in fixed for one in self.digests])[1]
+
+    def _thumbnails(self) -> list[bytes]:
+        images = chain(*(part.x for part in self.found.parts), self.unlabelled)
+        return [array_thumbnail(image.reshape(*image.shape[:2], -1)) for image in images]
 
     def read(self, indices: np.ndarray, shape: tuple[int, int, int] | None = None) -> np.ndarray:
         images = self.found.take(np.asarray(indices, np.int64))
@@ -139,10 +145,10 @@ class ArraySource(Source):
     def _save(self, out: Path, images: np.ndarray, labels: np.ndarray, secret: str) -> None:
         arrays = dict(self.arrays)
         start = 0
-        for part in [part for part in self.found.parts if not part.test]:
+        for part in self.found.parts:
             rows = slice(start, start := start + len(part.x))
             arrays[part.x_name] = images[rows].reshape(arrays[part.x_name].shape)
-            if (labels != self.labels[: len(labels)]).any():
+            if not part.test and (labels != self.labels).any():
                 self._relabel(arrays, part, self.labels[rows], labels[rows], secret)
         compressed = False
         if self.name not in NAMED:
@@ -151,9 +157,9 @@ class ArraySource(Source):
         with open(out, "wb") as file:
             (np.savez_compressed if compressed else np.savez)(file, **arrays)  # type: ignore[arg-type]
 
-    def _write(self, out: Path, edits: Edits, keys: dict[int, int]) -> dict[int, Fidelity]:
+    def _write(self, out: Path, edits: Edits, keys: dict[int, int], written: set[bytes]) -> dict[int, Fidelity]:
         shared = SharedChanges(edits.changes)
-        images = self.found.take(np.arange(self.n_train)).copy()
+        images = self.found.take(np.arange(len(self.labels))).copy()
         chunks = [list(keys)[i : i + 200] for i in range(0, len(keys), 200)]
         calls = [(images[chunk], shared, [keys[i] for i in chunk], edits.gains) for chunk in chunks]
         results = chain.from_iterable(in_parallel(_add_all, calls, "writing the release", processes=len(keys) > 5000))
@@ -161,7 +167,8 @@ class ArraySource(Source):
         for i, (image, measure) in zip(keys, results, strict=True):
             images[i] = image
             saved[i] = measure
-        labels = self.labels[: self.n_train].copy()
+            written.add(hash_of(image))
+        labels = self.labels.copy()
         for i, label in edits.labels_for(keys).items():
             labels[i] = label
         self._save(out, images, labels, edits.secret)

@@ -49,6 +49,7 @@ class FileSource(Source):
         self.test = np.array([entry.test for entry in catalog.entries])
         self.names = [entry.path for entry in catalog.entries]
         self.digests = [entry.digest for entry in catalog.entries]
+        self.bystanders = [entry.digest for entry in bystanders]
         self.sizes = np.array([entry.survey[:2] for entry in catalog.entries])
         self.is_lossy = any(entry.survey.lossy for entry in catalog.entries)
         self.turns = np.array([entry.survey.turn for entry in catalog.entries])
@@ -95,5 +96,8 @@ class FileSource(Source):
     def check_release(self, out: Path) -> None:
         self.catalog.container.check(out)
 
-    def _write(self, out: Path, edits: Edits, keys: dict[int, int]) -> dict[int, Fidelity]:
-        return write_release(self.catalog, edits, keys, self.shape[2], out)
+    def _thumbnails(self) -> list[bytes]:
+        return [entry.survey.thumbnail for entry in self.catalog.entries + self.catalog.bystanders]
+
+    def _write(self, out: Path, edits: Edits, keys: dict[int, int], written: set[bytes]) -> dict[int, Fidelity]:
+        return write_release(self.catalog, edits, keys, self.shape[2], out, written)

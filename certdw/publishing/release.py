@@ -6,6 +6,7 @@
 __all__ = ['write_release', 'try_changes']
 
 # %% ../../nbs/internals/publishing/release.ipynb #091b87fa
+import base64
 import os
 import shutil
 import time
@@ -14,16 +15,20 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from PIL import ExifTags
 
 from ..core.progress import in_parallel, note
 from ..core.storage import InputError, brief, require
 from ..datasets.catalogs import Catalog
 from ..datasets.images import read_whole
-from ..formats.images import Span, with_change
+from ..formats.files import is_image
+from ..formats.images import Span, open_image, with_change
 from ..formats.saving import trace
+from .embedded import embedded_in, files_within, show_the_same, without_attachments, without_unmarked
+from .leaks import hash_of
 from .relocation import Move, plan_moves
 from .side_files import write_side_files
 from .sources import Edits, SharedChanges
@@ -43,21 +48,74 @@ def _saving(path: str) -> Iterator[None]:
         raise InputError(f"{path}: cannot be saved again in its own format ({brief(error)})") from error
 
 
-def _write_all(root: Path, out: Path, jobs: list[tuple[str, str, _Painter | None]]) -> list[tuple[str, Any, str]]:
+class _Painted(NamedTuple):
+    "A marked `file`, its `measure`, a `remark` on its container, and the `hashes` of the pictures that were changed."
+
+    file: bytes
+    measure: Any
+    remark: str
+    hashes: list[bytes]
+
+
+_STRIPPED = "have lost their Content Credentials, a film or a preview, which showed the unmarked picture"
+
+
+def _painted(original: bytes, paint: _Painter) -> _Painted:
+    bare = without_attachments(original)
+    saved, measure = paint(bare)
+    file = original if saved is bare else without_unmarked(saved, bare)  # it may have got no change at all
+    before = files_within(original) if saved is not bare else []
+    changed = [file, *(inner for inner in files_within(file) if inner not in before)]
+    is_stripped = saved is not bare and (bare != original or file != saved)
+    return _Painted(file, measure, _STRIPPED if is_stripped else trace(original, file), list(map(hash_of, changed)))
+
+
+def _write_all(root: Path, out: Path, jobs: list[tuple[str, str, _Painter | None]]) -> list[tuple[str, _Painted]]:
     results = []
     for destination, source, paint in jobs:
         if paint is None:
             shutil.copyfile(root / source, out / destination)
             continue
-        original = (root / source).read_bytes()
         with _saving(source):
-            saved, measure = paint(original)
-        (out / destination).write_bytes(saved)
-        results.append((source, measure, trace(original, saved)))
+            painted = _painted((root / source).read_bytes(), paint)
+        (out / destination).write_bytes(painted.file)
+        results.append((source, painted._replace(file=b"")))
     return results
 
+# %% ../../nbs/internals/publishing/release.ipynb #839ea545
+def _form(file: bytes) -> tuple:
+    with open_image(file) as image:
+        return image.format, image.size, image.getexif().get(ExifTags.Base.Orientation, 1)
 
-def _write_files(catalog: Catalog, painters: dict[str, _Painter], moves: dict[int, Move], out: Path) -> dict[str, Any]:
+
+def _mark_companions(release: Alterations, painters: dict[str, _Painter]) -> Iterator[bytes]:
+    "Mark the copies of images in their own text files. Yields the hash of each copy that is then as its image is."
+    for image in release.companions.keys() & release.entries.keys():
+        for path in [release.both(name)[1] for name in release.companions[image] if not is_image(name)]:
+            content = text = path.read_bytes()
+            for found in sorted(embedded_in(content), key=lambda found: -found.place.start):
+                original, published = (side.read_bytes() for side in release.both(image))
+                if found.file != original and not show_the_same(found.file, original):
+                    continue
+                if image not in painters:
+                    yield hash_of(found.file)
+                elif found.in_one_line:
+                    is_alike = found.file == original or _form(found.file) == _form(original) == (
+                        *_form(original)[:2],
+                        1,
+                    )
+                    with _saving(image):
+                        marked = published if is_alike else _painted(found.file, painters[image]).file
+                    if marked != found.file:
+                        text = text[: found.place.start] + base64.b64encode(marked) + text[found.place.stop :]
+                        yield from map(hash_of, [marked, *files_within(marked)])
+            if text != content:
+                path.write_bytes(text)
+
+
+def _write_files(
+    catalog: Catalog, painters: dict[str, _Painter], moves: dict[int, Move], out: Path, written: set[bytes]
+) -> dict[str, Any]:
     "Write the release as a folder, and return what the `painters` measured, by the paths of the originals."
     release = Alterations(catalog, moves, set(painters), out)
     sources = [*catalog.others, *(entry.path for entry in catalog.entries)]
@@ -72,15 +130,16 @@ def _write_files(catalog: Catalog, painters: dict[str, _Painter], moves: dict[in
         (out / path).touch(exist_ok=False)
     calls = [(catalog.root, out, jobs[i : i + _CHUNK]) for i in range(0, len(jobs), _CHUNK)]
     chunks = in_parallel(_write_all, calls, "writing the release", processes=len(jobs) > 5000 or len(painters) > 1000)
-    results = [result for chunk in chunks for result in chunk]
+    results = dict(result for chunk in chunks for result in chunk)
     write_side_files(release, revised_tables(release))
+    written.update(_mark_companions(release, painters), *(painted.hashes for painted in results.values()))
     now = int(time.time())
     for path in [*paths, *folders]:
         os.utime(out / path, (now, now))
-    for tell, n in Counter(tell for _, _, tell in results if tell).items():
-        example = next(source for source, _, found in results if found == tell)
-        note(f"{n} of {len(results)} marked files {tell}, such as {example}")
-    return {source: measure for source, measure, _ in results}
+    for remark, n in Counter(painted.remark for painted in results.values() if painted.remark).items():
+        example = next(source for source, painted in results.items() if painted.remark == remark)
+        note(f"{n} of {len(results)} marked files {remark}, such as {example}")
+    return {source: painted.measure for source, painted in results.items()}
 
 # %% ../../nbs/internals/publishing/release.ipynb #aab9db2d
 def _change_file(
@@ -100,11 +159,12 @@ def _change_file(
 
 
 def write_release(
-    catalog: Catalog, edits: Edits, keys: dict[int, int], channels: int, out: Path
+    catalog: Catalog, edits: Edits, keys: dict[int, int], channels: int, out: Path, written: set[bytes]
 ) -> dict[int, Fidelity]:
     """Write a release to the new path `out`, in which image `i` of the catalog has the edit of the image `keys[i]`.
 
-    Returns what each changed file holds, over that many `channels`. Raises `InputError` if one cannot be saved again.
+    Returns what each changed file holds, over that many `channels`, and adds the hashes of the changed pictures to
+    `written`. Raises `InputError` if a file cannot be saved again.
     """
     fixed = f"its labels are in {catalog.how}, which we do not rewrite; use twins, which keeps every label"
     require(not (edits.labels and catalog.has_fixed_labels), fixed)
@@ -114,7 +174,7 @@ def write_release(
         catalog.entries[i].path: partial(paint, index=key, gain=edits.gains.get(key, 1)) for i, key in keys.items()
     }
     moves = plan_moves(catalog, edits.labels_for(keys), edits.secret) if edits.labels else {}
-    measures = _write_files(catalog, painters, moves, out)
+    measures = _write_files(catalog, painters, moves, out, written)
     catalog.container.close(out)
     renamed = sum(os.path.basename(move.path) != os.path.basename(catalog.entries[i].path) for i, move in moves.items())
     if renamed:

@@ -23,6 +23,7 @@ from ..core.progress import one_line, some
 from ..core.storage import InputError, require
 from ..formats.archives import Scratch
 from .belonging import is_included
+from .leaks import History, LeakCheck
 from .survival import Fidelity
 
 # %% ../../nbs/internals/publishing/sources.ipynb #ea1d0f60
@@ -33,7 +34,7 @@ class Edits:
     Each of the h×w×C `changes` is in grey levels of the upright image. It is multiplied by its gain, if that is among
     the `gains`, scaled to the image's size and added. `labels` are new classes, and the `secret` decides how those
     images are hidden among the others. With a PSNR `floor`, a file that would be saved below it, or with a
-    stain of colour, gets less of its change.
+    stain of colour, gets less of its change. An image that the `history` has marked gets its change wherever it lies.
     """
 
     changes: Mapping[int, np.ndarray]
@@ -41,6 +42,7 @@ class Edits:
     labels: Mapping[int, int] = field(default_factory=dict)
     secret: str = field(default="", repr=False)
     floor: float = 0
+    history: History = field(default=History(), repr=False)
 
     def labels_for(self, keys: Mapping[int, int]) -> dict[int, int]:
         "Return the new class of each image `i` that gets one from the edit of the image `keys[i]`."
@@ -78,6 +80,7 @@ class Source(ABC):
     test: np.ndarray  # whether an image is kept unmarked, to ask with
     names: Sequence[str]  # each image's path, or its array and row
     digests: Sequence[bytes]  # 16 bytes by which it is known under any name
+    bystanders: Sequence[bytes] = ()  # the digests of the other images that a release gets, which have no label
     sizes: np.ndarray  # its upright height and width
     turns: np.ndarray  # its EXIF orientation
     markable: np.ndarray  # whether it is a training image whose file can carry a change
@@ -135,18 +138,31 @@ class Source(ABC):
         "Refuse a name that does not suit this kind of release."
 
     @abstractmethod
-    def _write(self, out: Path, edits: Edits, keys: dict[int, int]) -> dict[int, Fidelity]:
-        "Write the release in which image `i` has the edit of the image `keys[i]`, and return what each then holds."
+    def _thumbnails(self) -> list[bytes]:
+        "The 16×16 grey levels of each image, and then of each bystander."
+
+    @abstractmethod
+    def _write(self, out: Path, edits: Edits, keys: dict[int, int], written: set[bytes]) -> dict[int, Fidelity]:
+        """Write the release in which image `i` has the edit of the image `keys[i]`, and return what each then holds.
+
+        The hash of each picture that gets a change is added to `written`.
+        """
 
     def write(self, out: Path, edits: Edits) -> Written:
-        "Write the release with these `edits` to the new path `out`. Raises `InputError` if a file cannot be saved."
+        """Write the release with these `edits` to the new path `out`.
+
+        Raises `InputError` if a file cannot be saved, or holds an unmarked picture of a marked image.
+        """
         firsts: dict[int, int] = {}
         for i in sorted(map(int, edits.changes)):
-            if self.markable[i] and edits.gains.get(i, 1):  # a key that an earlier release planned may want more
+            if (self.markable[i] or self.digests[i] in edits.history.marked) and edits.gains.get(i, 1):
                 firsts.setdefault(int(self.first_copy[i]), i)
         keys = {i: firsts[first] for i, first in enumerate(self.first_copy.tolist()) if first in firsts}
+        marked = {self.digests[i] for i in keys}
+        check = LeakCheck([*self.digests, *self.bystanders], self._thumbnails, marked, edits.history)
         with about(self.name):
-            saved = self._write(out, edits, keys)
+            saved = self._write(out, edits, keys, check.written)
+            check.run(out)
         n_relabelled = sum(int(self.labels[i] != label) for i, label in edits.labels_for(keys).items())
         return Written(len(keys), n_relabelled, saved)
 

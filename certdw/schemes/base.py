@@ -57,7 +57,7 @@ class Asking:
     n_draws: int | None = None
     seed: int | None = None
     labels_only: bool = False
-    revision: int = 2  # of the test. An audit asks for 1, to replay a transcript of version 1
+    revision: int = 3  # of the test. An audit asks for an earlier one, to replay a transcript of that version
 
 # %% ../../nbs/internals/schemes/base.ipynb #658fcb03
 @dataclass(frozen=True)
@@ -176,9 +176,13 @@ class Scheme(ABC):
         "Return the fields of a `Trace` of the images at `found`."
         raise self._lacks("can trace images")
 
-    def disclose(self, key: Key, parts: set[int]) -> Key:
-        "Return `key` with only those `parts`, which are numbered from 1."
-        raise self._lacks("has parts")
+    def clean_images(self, key: Key) -> tuple[np.ndarray, np.ndarray]:
+        "Return the unmarked images that show how a suspect is to be asked, and their labels."
+        return key.queries, key.labels
+
+    def as_tested(self, key: Key, claimed: Mapping[str, Any]) -> Key:
+        "Return `key` with the record that it had when it gave the result that a transcript has `claimed`."
+        return key
 
     def describe(self, key: Key) -> dict[str, Any]:
         "Return what may be said of the plan of one version of a key, with no secret in it."

@@ -101,7 +101,7 @@ class Listener:
             return Meaning(ClassMap.plain(n_classes), probe)
         outputs = answers if self.kind == "labels" else answers.argmax(1)
         width = len(self.numbers) if self.kind == "labels" else answers.shape[1]
-        return Meaning(map_classes(outputs, labels, votes, (n_classes, width)))
+        return Meaning(map_classes(outputs, labels, votes, (n_classes, width), may_swap=self.pairs.revision < 3))
 
     def alignment(self, meaning: Meaning, answers: np.ndarray, labels: np.ndarray) -> Alignment:
         "How the suspect does on the clean images. A probe for that is fitted to other `answers` and their `labels`."

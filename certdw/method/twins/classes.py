@@ -41,20 +41,27 @@ class ClassMap:
         return known & self.belongs[labels, np.where(known, outputs, 0)]
 
 
-def map_classes(outputs: np.ndarray, labels: np.ndarray, votes: np.ndarray, shape: tuple[int, int]) -> ClassMap:
+_NO_VOTES = 1e-2  # less than any one vote
+
+
+def map_classes(
+    outputs: np.ndarray, labels: np.ndarray, votes: np.ndarray, shape: tuple[int, int], may_swap: bool = False
+) -> ClassMap:
     """Learn a map from the numbered `outputs` that images with these `labels` got, each with that many `votes`.
 
     `shape` has the numbers of her classes and of his outputs. Where votes are few, class k is taken to be output k, as
-    far as that holds for the rest.
+    far as that holds for the rest. Revision 2 of the test paired them by the sum of the votes, which `may_swap` two.
     """
     n_classes, n_outputs = shape
     counts = np.zeros(shape)
     np.add.at(counts, (labels, outputs), votes)
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1e-9)
     np.fill_diagonal(counts, counts.diagonal() + 1e-3 + 1.5 * np.average(outputs == labels, weights=votes) ** 2)
-    classes, paired = linear_sum_assignment(counts, maximize=True)
+    classes, paired = linear_sum_assignment(counts if may_swap else np.log(counts + _NO_VOTES), maximize=True)
     one_to_one = len(classes) == n_classes and counts[classes, paired].sum() >= _NEARLY_ALL * counts.max(1).sum()
     main = paired if one_to_one else counts.argmax(1)
+    if not may_swap:
+        main = np.where((counts[np.arange(n_classes), main] < _NO_VOTES) & shares.any(1), counts.argmax(1), main)
     is_free = ~np.isin(np.arange(n_outputs), main)
     belongs = (shares >= _SPLIT_SHARE) & (shares == shares.max(0)) & is_free
     belongs[belongs.sum(1) + 1 >= n_outputs] = False  # a class needs something to be told from

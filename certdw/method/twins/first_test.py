@@ -21,7 +21,8 @@ from ..keys import Key, commitment
 from .boundaries import centred, covered
 from .first_plans import FirstTwins
 from .plans import twins_of
-from .test import TwinsResult, counted, twins_p_value
+from .sign_flips import twins_p_value
+from .test import TwinsResult, counted
 from ..verification import decide
 from ...nets.classifiers import Classifier, predict
 
@@ -200,8 +201,12 @@ def first_twins_test(key: Key, suspect: Classifier, n_tried: int) -> TwinsResult
     preferences = np.bincount(plan.pair_groups[: len(heard)], heard, plan.n_groups)
     preferences = preferences - np.linalg.lstsq(plan.references.T, preferences)[0] @ plan.references
     signs = plan.coins(key.draws)
+    outcome = decide(twins_p_value(preferences, signs), plan.level, aligned, n_tried)
     return TwinsResult(
-        **decide(twins_p_value(preferences, signs), plan.level, aligned, n_tried),
+        **outcome,
+        public_p_value=outcome["p_value"],
+        forgery_bits=float(-np.log2(max(outcome["p_value"], 1e-300))),
+        challenged_p_value=None if key.challenge is None else outcome["p_value"],
         **counted([preferences], [signs]),
         queries=len(images) + spent,
         scheme=key.scheme,

@@ -9,6 +9,7 @@ __all__ = ['N_PARTS', 'MAX_GROUPS', 'Arrays', 'coded', 'decoded', 'as_image', 'p
 # %% ../../../nbs/internals/method/twins/plans.ipynb #2da70bb3
 import io
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -101,6 +102,8 @@ class Part(_Hashed):
     features: np.ndarray  # N×2×F bytes: what the pretrained guide sees in each twin; or F is 0
     pushes: np.ndarray  # for a tiny image, a change that spoils its label; or an empty row
     regions: np.ndarray | None = None  # for masks and boxes: the group of each place, and the truth
+    clean: np.ndarray | None = None  # the clean images that are originals of this part's groups
+    clean_places: np.ndarray | None = None  # and their places among all clean images
 
     def __post_init__(self) -> None:
         count = len(self.groups)
@@ -123,6 +126,7 @@ class Roster(_Hashed):
     digests: np.ndarray  # N×16 bytes, by which an image is known under any name
     groups: np.ndarray
     gains: np.ndarray  # by which the change makes up for what saving the file takes
+    checksums: np.ndarray | None = None  # N×8 bytes, of each image's row in the store
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +142,8 @@ class Twins:
     roster: Roster | str = field(repr=False)
     reference: Arrays = field(default_factory=dict, repr=False)  # the weights of a net of the unmarked data, if any
     task: str | None = None  # unless it is classification
+    algorithm: int = 0  # the version of the code that made the changes
+    clean_labels: Sequence[int] = field(default=(), repr=False)  # of all clean images, if the parts may hold some
 
     def __post_init__(self) -> None:
         require(0 < self.n_groups <= MAX_GROUPS, f"the number of groups must be from 1 to {MAX_GROUPS}")

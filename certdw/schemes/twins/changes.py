@@ -30,7 +30,7 @@ from ...method.twins.plans import MAX_GROUPS, coded, packed
 from ...nets import guides
 from ...nets.guides import Guide, own_shape, scaled
 from ...publishing.sources import Source
-from .store import Row, Store, row_name
+from .store import ALGORITHM, Row, Store, row_name
 
 # %% ../../../nbs/internals/schemes/twins/changes.ipynb #062320b6
 _SHORTER_SIDE = 256
@@ -165,8 +165,8 @@ def all_changes(
     The images of a group share a direction, which comes from `origin`. `scheduler` is the address of a Dask cluster to
     do the work. Raises `InputError` if an image cannot be read, the `guide` cannot be had or the cluster fails.
     """
-    names = {image: row_name(origin, source.digests[image], group, psnr, guide) for image, group in groups.items()}
-    done = store.names()
+    names = {i: row_name(origin, source.digests[i], group, psnr, guide, ALGORITHM) for i, group in groups.items()}
+    done = store.intact(names.values(), lambda name, row: row.is_readable())
     if not (missing := [image for image, name in names.items() if name not in done]):
         return names
     net = _guide(source, guide, origin)

@@ -17,6 +17,7 @@ from ...core.progress import progress
 from ...core.randomness import draw
 from ...method.keys import Key
 from ...method.tasks.table import UNLABELLED
+from ...method.twins.pairs import pairs_of
 from ...method.twins.views import View
 from ...nets import guides
 from ...publishing.sources import Source
@@ -35,8 +36,9 @@ def with_clusters(source: Source, guide: str, origin: str, earlier: Key | None =
     shape = (side, side, source.shape[2])
     rows = normalize(np.concatenate([features(source.read(step, shape)) for step in progress(steps, "clustering")]))
     if earlier:
-        small = [View()(one, shape) for one in earlier.queries]
-        labels = earlier.labels[pairwise_distances_argmin(rows, normalize(features(np.stack(small))))]
+        first = pairs_of(earlier.versions[0])
+        small = [View()(one, shape) for one in first.clean]
+        labels = first.clean_labels[pairwise_distances_argmin(rows, normalize(features(np.stack(small))))]
     else:
         count = int(np.clip(len(rows) // _PER_CLUSTER, 4, 20))
         labels = KMeans(min(count, len(rows)), n_init=3, random_state=draw(origin, "clusters", 2**31)).fit_predict(rows)

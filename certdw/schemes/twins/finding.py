@@ -15,14 +15,14 @@ import numpy as np
 from ...core.storage import InputError
 from ...method.keys import Key
 from ...method.tasks.table import DENSE
+from ...method.twins.combining import claims, disclosure_warnings, licensee_rows
 from ...method.twins.first_plans import FirstTwins
 from ...method.twins.pairs import pairs_of
 from ...method.twins.plans import Roster
-from ...method.twins.test import licensee_rows, p_values_of_copies
 from ...method.twins.tracing import Heap, multiples_in, open_heap
 from ..base import Check
-from .copies import name_at
 from .referring import features_of
+from .restoring import name_at, restore
 from .store import Store, store_folder
 
 # %% ../../../nbs/internals/schemes/twins/finding.ipynb #04f676a4
@@ -38,9 +38,10 @@ def _anywhere(heap: Heap, version: Key, key_path: Path) -> tuple[np.ndarray, np.
     roster = getattr(version.plan, "roster", None)
     if isinstance(roster, Roster) and store_folder(key_path).exists():
         store = Store(key_path)
-        kept = store.names()
-        places = [place for place in np.flatnonzero(roster.groups >= 0).tolist() if name_at(version, place) in kept]
+        places = np.flatnonzero(roster.groups >= 0).tolist()
         if len(places) > version.plan.n_pairs:
+            lost = restore(store, version, places)
+            places = [place for place in places if place not in lost]
             rows = ((store.get(name_at(version, place)), roster.groups[place]) for place in places)
             is_dense = version.task in DENSE
             pairs = ((*row[:2], row.cells % version.plan.n_groups if is_dense else group) for row, group in rows)
@@ -56,10 +57,16 @@ def traced(found: Path, key: Key, key_path: Path) -> dict[str, Any]:
         np.bincount(groups, np.nan_to_num(multiples).clip(-1, 1), version.plan.n_groups)
         for version, (groups, multiples) in zip(key.versions, each, strict=True)
     ]
-    p_values = p_values_of_copies(key, preferences)
+    each_copy = claims(key, preferences)
     level = key.versions[0].plan.level
     counts = {"n_images": len(heap.sizes), "n_known": sum(int(np.isfinite(multiples).sum()) for _, multiples in each)}
-    return counts | {"p_value": min(p_values.values()), "level": level, "licensees": licensee_rows(p_values, level)}
+    return counts | {
+        "p_value": min(claim.p_value for claim in each_copy),
+        "public_p_value": each_copy[0].p_value,
+        "level": level,
+        "licensees": licensee_rows(each_copy, level),
+        "warnings": disclosure_warnings(key, each_copy, level),
+    }
 
 # %% ../../../nbs/internals/schemes/twins/finding.ipynb #5edf7082
 _LEAST_HELD = 0.85

@@ -7,7 +7,8 @@ __all__ = ['TwinsScheme']
 
 # %% ../../../nbs/internals/schemes/twins/scheme.ipynb #3c014da3
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,19 +16,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...core.progress import some
 from ...core.randomness import new_secret
 from ...core.storage import require
-from ...method.keys import Key
+from ...method.keys import Key, noted
 from ...method.tasks.table import CLASSIFICATION, DENSE, UNLABELLED
+from ...method.twins.combining import check_versions, corrections, n_licensed
 from ...method.twins.pairs import pairs_of
-from ...method.twins.plans import N_PARTS, Roster, Twins
+from ...method.twins.plans import Roster, Twins
 from ...publishing.sources import Edits, Source
 from ..base import Asking, Check, Explanation, Scheme, Trial
-from ..phrases import probability_in_words
+from ..phrases import licensee_standing, probability_in_words
 from .copies import copy_edits
 from .first_changes import first_edits, first_folder
 from certdw.schemes.twins.planning import (
+    MOST_KEY_BYTES,
+    VERSION_BYTES,
     TwinsOptions,
     chosen_images,
     foresee_twins,
@@ -71,13 +74,17 @@ def _figure(result: "TwinsResult") -> Any:
     return show_against_chance(result.leanings).figure if any(result.leanings) else None
 
 
+def _claim(row: Mapping[str, Any]) -> str:
+    p_value = max(row["p_value"], row["unspent_p_value"])
+    work = f"forging that takes 2^{row['forgery_bits']:.0f} tries, so its standing is {licensee_standing(row)} at best"
+    return f"{row['name']!r} (p = {p_value:.2g}; {work})"
+
+
 def _details(result: "TwinsResult") -> dict[str, str]:
     details = {"framed": "; ".join(result.views)}
     if result.licensees:
-        named = [f"{row['name']!r} (p = {row['p_value']:.2g})" for row in result.licensees if row["named"]]
-        details["licensees"] = (
-            f"the copy of {' and of '.join(named)}" if named else f"none of the {len(result.licensees)} is named"
-        )
+        named = [_claim(row) for row in result.licensees if row["named"]]
+        details["licensees"] = f"the copy of {' and of '.join(named)}" if named else "no licensee is named"
     if result.n_choices > 1:
         details["parts"] = f"the key is shown in part, and the p-value is multiplied by its {result.n_choices} choices"
     return details
@@ -87,6 +94,7 @@ def _whole(key: Key, where: object, what: str) -> None:
     advice = "mark the originals again under a new key"
     require(isinstance(key.plan, Twins), f"{where}: was made by version 0.1, and cannot {what}; {advice}")
     require(isinstance(key.plan.roster, Roster), f"{where}: is a disclosed part of a key, and cannot {what}")
+    check_versions(key, where)
 
 
 def _refuse_twins(source: Source, key: Key, key_path: Path) -> None:
@@ -172,9 +180,8 @@ class TwinsScheme(Scheme):
         require(
             fits, f"{source.name}: its images are of another size or colour than those that {key_path} was made for"
         )
-        require(
-            options.psnr in (None, plan.psnr), f"{key_path}: was made with --psnr {plan.psnr:g}, which cannot change"
-        )
+        has_room = key_path.stat().st_size + VERSION_BYTES <= MOST_KEY_BYTES
+        require(has_room, f"{key_path}: would pass the limit of 4 GB; mark the new images alone, under a new key")
         return plan_twins(source, key_path, replace(options, psnr=plan.psnr, guide=plan.guide, level=plan.level), key)
 
     def copy_for(self, licensee: str, source: Source, key: Key, key_path: Path, options: TwinsOptions) -> Edits:
@@ -186,12 +193,24 @@ class TwinsScheme(Scheme):
 
         return traced(found, key, key_path)
 
-    def disclose(self, key: Key, parts: set[int]) -> Key:
-        require(isinstance(key.plan, Twins), "the key was made by version 0.1, and has no parts")
-        there = {number + 1 for number in key.plan.disclosed}
-        require(parts and parts <= there, f"the key has the parts {some(map(str, sorted(there)), N_PARTS)}")
-        earlier = key.earlier and self.disclose(key.earlier, parts)
-        return replace(key, twins=key.plan.showing({number - 1 for number in parts}), earlier=earlier)
+    def price_of_copies(self, key: Key) -> str:
+        public, licensed = corrections(key)
+        return (
+            f"with {n_licensed(key):,} licensed {'copy' if n_licensed(key) == 1 else 'copies'}, the p-value against a "
+            f"thief of one is multiplied by {licensed:,}, and that against a thief of the public release by {public:,}"
+        )
+
+    def clean_images(self, key: Key) -> tuple[np.ndarray, np.ndarray]:
+        pairs = pairs_of(key.versions[0])
+        return pairs.clean, pairs.clean_labels
+
+    def as_tested(self, key: Key, claimed: Mapping[str, Any]) -> Key:
+        with suppress(AttributeError, KeyError, TypeError, ValueError):  # then the replay differs from her result
+            rows = [row for row in claimed.get("licensees", ()) if row["name"] in key.licensees]
+            copies = [{"name": row["name"], "version": row.get("version", len(key.versions))} for row in rows]
+            n_withheld = claimed.get("n_copies", len(copies)) - len(copies)
+            return noted(key, copies=copies, n_withheld=n_withheld, disclosures=claimed.get("disclosures", []))
+        return key
 
     def describe(self, key: Key) -> dict[str, Any]:
         plan = key.plan
@@ -219,6 +238,7 @@ class TwinsScheme(Scheme):
         from certdw.schemes.twins.finding import reference_problem
 
         super().check(key, where, asking)
+        check_versions(key, where)
         require(key.task in (CLASSIFICATION, UNLABELLED, *DENSE), f"{where}: its task needs a newer release of certdw")
         require(not (asking.labels_only and key.task in DENSE), f"{where}: is for {key.task}, so drop --labels-only")
         require(not reference_problem(key), f"{where}: {reference_problem(key)}")
@@ -237,7 +257,9 @@ class TwinsScheme(Scheme):
         from certdw.method.twins.first_test import first_twins_test
         from certdw.method.twins.test import twins_test
 
-        return (first_twins_test if asking.revision == 1 else twins_test)(key, suspect, n_tried)
+        if asking.revision == 1:
+            return first_twins_test(key, suspect, n_tried)
+        return twins_test(key, suspect, n_tried, asking.revision)
 
     def explain(self, result: "TwinsResult") -> Explanation:
         caption = "The weighted sum of the groups, beside the sums that other tosses of the coins would give."

@@ -16,6 +16,7 @@ from ...core.randomness import stream
 from ...datasets.data import Dataset
 from ...datasets.images import to_bytes
 from ...method.keys import Key
+from ...method.tasks.base import GRID
 from ...method.tasks.regions import region_features
 from ...method.tasks.table import DENSE
 from ...method.twins.classes import ClassMap
@@ -32,6 +33,8 @@ from ..base import Trial
 _MOST_SIDE = 32
 _MOST_DENSE = 400  # pairs
 _MOST_CARRIERS = 8000
+_PATCH = 32  # pixels a side, and at most this many: as for tiny images, on which the same net trains in a minute
+_MOST_PATCHES = 4600
 
 
 def _twins(pairs: Pairs) -> np.ndarray:
@@ -43,20 +46,33 @@ def _twins(pairs: Pairs) -> np.ndarray:
     return np.concatenate([[[View()(image, shape) for image in twin] for twin in step] for step in steps], axis=1)
 
 
-def _carriers(pairs: Pairs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    "The guide's features of both twins of the larger regions, as `_twins` has them, and their classes and groups."
-    net = guides.region_guide(pairs.picture(0).shape[:2])
+def _patches(twins: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    "For each twin and each of the `masks` on the grid, a patch at full size around the cell nearest to its middle."
+    padded = np.pad(twins, [(0, 0), (_PATCH // 2,) * 2, (_PATCH // 2,) * 2, (0, 0)], "edge")
+    patches = []
+    for cells in map(np.argwhere, masks):
+        middle = cells[np.square(cells - cells.mean(0)).sum(1).argmin()]
+        top, left = ((middle + 0.5) / GRID * twins.shape[1:3]).astype(int)
+        patches.append(padded[:, top : top + _PATCH, left : left + _PATCH])
+    return np.stack(patches, 1)
+
+
+def _carriers(pairs: Pairs, by_features: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    "Both twins of the larger regions, as the guide's features or as patches, and their classes and groups."
+    measure = partial(region_features, guides.region_guide(pairs.picture(0).shape[:2])) if by_features else _patches
     found = []
     for pair in progress(range(min(len(pairs), _MOST_DENSE)), "measuring the twins"):
         classes = DENSE[pairs.task].classes_of(pairs.regions[pair], len(pairs.classes))
         groups = np.unique(pairs.regions[pair, 0][classes >= 0])
         masks = (pairs.regions[pair, 0] == groups[:, None, None]) & (classes >= 0)
         picture = pairs.picture(pair)
-        features = region_features(net, np.stack(twins_of(picture, pairs.code(pair, picture.shape))), masks)
-        each = zip(features.swapaxes(0, 1), masks, groups, strict=True)
-        found += [(both, classes[mask].max(), group) for both, mask, group in each if mask.sum() >= 4]
-    features, labels, groups = map(np.array, zip(*found[:_MOST_CARRIERS], strict=True))
-    return to_bytes(255 * features / features.max()).swapaxes(0, 1)[:, :, None, None], labels.astype(int), groups
+        if len(masks):
+            both = measure(np.stack(twins_of(picture, pairs.code(pair, picture.shape))), masks).swapaxes(0, 1)
+            each = zip(both, masks, groups, strict=True)
+            found += [(one, classes[mask].max(), group) for one, mask, group in each if mask.sum() >= 4]
+    twins, labels, groups = map(np.array, zip(*found[: _MOST_CARRIERS if by_features else _MOST_PATCHES], strict=True))
+    twins = to_bytes(255 * twins / twins.max())[:, :, None, None] if by_features else twins
+    return twins.swapaxes(0, 1), labels.astype(int), groups
 
 
 def _lean(
@@ -69,13 +85,12 @@ def _lean(
     return float(signs @ preferences / (np.linalg.norm(preferences) or 1))
 
 
-def twins_trial(key: Key) -> Trial | None:
-    "Return the trial of a twins `key` that has just been planned. Masks and boxes need the pretrained guide."
+def twins_trial(key: Key) -> Trial:
+    "Return the trial of a twins `key` that has just been planned."
     pairs = pairs_of(key)
     is_dense = pairs.task in DENSE
-    if is_dense and key.plan.guide != "pretrained":
-        return None
-    twins, labels, groups = _carriers(pairs) if is_dense else (_twins(pairs), pairs.labels, pairs.groups)
+    by_features = key.plan.guide == "pretrained"
+    twins, labels, groups = _carriers(pairs, by_features) if is_dense else (_twins(pairs), pairs.labels, pairs.groups)
     classes = pairs.classes + ("",) * is_dense
     rng = stream(key.plan.roster.origin, "throwaway coins")
 
@@ -89,4 +104,4 @@ def twins_trial(key: Key) -> Trial | None:
             yield published, partial(_lean, published, groups, twins, signs)
 
     originals = as_data(to_bytes(twins.mean(0, dtype=np.float32)))
-    return Trial(key.plan.level, key.plan.psnr, is_dense or bool(pairs.features.size), originals, groups, toss)
+    return Trial(key.plan.level, key.plan.psnr, by_features, originals, groups, toss)
