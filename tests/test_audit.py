@@ -28,9 +28,7 @@ honest = function()
 @pytest.fixture(scope="module")
 def small(key):
     """A key with few queries."""
-    return completed(
-        as_planned(replace(key, witness=replace(key.witness, n_draws=128, phases=key.witness.phases[:16])))
-    )
+    return completed(as_planned(replace(key, plan=replace(key.plan, n_draws=128, phases=key.plan.phases[:16]))))
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +38,7 @@ def paper_key():
 
 
 def paper_thief(key):
-    return lambda batch: np.where(batch.std(axis=(1, 2, 3)) > 0.1, key.watermark.target, honest(batch))
+    return lambda batch: np.where(batch.std(axis=(1, 2, 3)) > 0.1, key.plan.target, honest(batch))
 
 
 def test_every_candidate_is_paid_for(small):

@@ -29,7 +29,7 @@ MARK = "mark data.npz --out release.npz --key k --scheme witness".split()
 
 
 def with_plan(key, **changes):
-    return replace(key, witness=replace(key.witness, **changes))
+    return replace(key, plan=replace(key.plan, **changes))
 
 
 EDITS = {
@@ -43,7 +43,7 @@ EDITS = {
     "gains": lambda key: with_plan(key, gains=(1.0,)),
     "sigma": lambda key: with_plan(key, sigma=0.3),
     "n_draws": lambda key: with_plan(key, n_draws=1025),
-    "phases": lambda key: with_plan(key, phases=key.witness.phases + 1e-9),
+    "phases": lambda key: with_plan(key, phases=key.plan.phases + 1e-9),
     "order": lambda key: with_plan(key, marks=key.marks[::-1]),
     "strength": lambda key: with_plan(key, marks=tuple(replace(mark, strength=0.2) for mark in key.marks)),
 }
@@ -67,14 +67,12 @@ def test_targets_that_are_written_into_the_file_are_ignored(key, key_file):
     assert load_key("edited.npz").marks == key.marks
 
 
-def test_a_key_edited_in_memory_still_works_but_is_not_bound(key, caplog):
+def test_a_key_that_is_edited_in_memory_gives_no_verdict(key):
     edited = with_plan(key, n_draws=64)
-    result = api.verify(function(key), edited)
-    assert (result.verdict, result.bound) == ("trained-on", False)
     save_key(edited, "edited.key")
-    assert "edited after its draws" in caplog.text
-    with pytest.raises(InputError, match="edited.key: was edited"):
-        api.verify(function(key), "edited.key")
+    for given in (edited, "edited.key"):
+        with pytest.raises(InputError, match="was edited"):
+            api.verify(function(key), given)
 
 
 def test_the_keys_of_version_1_can_still_be_made():
@@ -121,7 +119,7 @@ import numpy as np
 from certdw.method.keys import load_key
 from certdw.method.witness import keyed_votes, plain_votes
 key, sent = load_key("owner.key"), hashlib.sha256()
-asked = (lambda x: sent.update(x.tobytes()) or np.zeros(len(x), int)), key.queries, key.witness, 10
+asked = (lambda x: sent.update(x.tobytes()) or np.zeros(len(x), int)), key.queries, key.plan, 10
 plain_votes(*asked, np.float64), keyed_votes(*asked, key.draws)
 digest = sent.hexdigest()
 """

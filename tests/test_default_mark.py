@@ -14,9 +14,9 @@ import certdw as package
 from certdw.datasets.data import load
 from certdw.method import keys
 from certdw.method.keys import load_key
-from certdw.method.twins.pairs import pairs_of
 from certdw.protect.marking import Options
 from certdw.publishing.opening import open_source
+from certdw.twins.key.reading import pairs_of
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
 QUICK = "mark data --out release --key key --no-rehearsal --level 0.01 --json".split()

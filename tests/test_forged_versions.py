@@ -15,11 +15,11 @@ import certdw
 from certdw.core.storage import InputError, fingerprint
 from certdw.datasets.data import load
 from certdw.method.keys import as_planned, completed, load_key, save_key
-from certdw.method.twins.pairs import pairs_of
-from certdw.method.twins.plans import twins_of
-from certdw.method.twins.sign_flips import agreement_tail, whole
-from certdw.method.twins.test import interview
 from certdw.protect import judging
+from certdw.twins.key.reading import pairs_of
+from certdw.twins.pairs import twins_of
+from certdw.twins.testing.results import measure_versions
+from certdw.twins.testing.sign_flips import agreement_tail, quantise
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
 OLD_KEY = Path(__file__).parent / "fixtures/661d8ea/twins.key"
@@ -42,7 +42,7 @@ def audited(suspect, key="key", **more):
 
 def with_redrawn_versions(key, suspect, n_versions, n_tries):
     """Each new version repeats the first one's pairs, and has the coins that suit the suspect best of so many tries."""
-    liking = whole(interview(key, suspect)[0].preferences)
+    liking = quantise(measure_versions(key, suspect)[0].preferences)
     for _ in range(n_versions):
         planned = as_planned(replace(key, earlier=key))
         tried = (completed(planned, f"try {n}") for n in range(n_tries))
@@ -87,14 +87,14 @@ def test_an_unbound_version_can_be_neither_extended_nor_hidden(here, twins_key, 
         with pytest.raises(InputError, match="not bound to it in version 1"):
             use()
     with pytest.MonkeyPatch.context() as patch:  # her own program skips the check
-        for module in ("test", "combining"):
-            patch.setattr(f"certdw.method.twins.{module}.check_versions", lambda key: None)
+        for module in ("results", "claims"):
+            patch.setattr(f"certdw.twins.testing.{module}.check_versions", lambda key: None)
         judging.judge(hidden, [judging.Candidate(innocent)], judging.Asking(), transcript="transcript")
     assert certdw.audit("transcript", hidden, certdw.commitment(hidden)).failed == ["queries"]
 
 
 def test_each_version_shows_the_same_parts(twins_key, innocent):
-    first = replace(twins_key, twins=twins_key.plan.showing({0}))
+    first = replace(twins_key, plan=twins_key.plan.showing({0}))
     with pytest.raises(InputError, match="other parts .* in version 1"):
         certdw.verify(innocent, completed(as_planned(replace(twins_key, earlier=first))))
 
@@ -103,7 +103,7 @@ def test_a_name_that_was_searched_for_gets_no_standing_from_a_real_thief(marked)
     certdw.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, level=0.01, seed=0)
     key = load_key("key")
     thief = memoriser(load("release.npz"))
-    liking = whole(interview(key, thief)[0].preferences)
+    liking = quantise(measure_versions(key, thief)[0].preferences)
     tail = agreement_tail(np.abs(liking))
     names = (f"Birch, order {n}" for n in count())
     name = next(one for one in names if tail[np.maximum(key.plan.coins(key.draws, one) * liking, 0).sum()] < 0.002)

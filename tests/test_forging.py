@@ -32,15 +32,15 @@ from certdw.method.keys import (
     load_key,
     sealed,
 )
-from certdw.method.twins.first_plans import FirstTwins
-from certdw.method.twins.pairs import pairs_of
-from certdw.method.twins.plans import Part, Roster, Twins
-from certdw.method.twins.preferences import listen
-from certdw.method.twins.test import twins_test
 from certdw.method.watermarking import Watermark
 from certdw.nets.classifiers import to_onnx
 from certdw.protect.judging import Asking, Candidate, judge
 from certdw.protect.verifying import reopen
+from certdw.twins.key.first_plans import FirstTwins
+from certdw.twins.key.plans import Part, Roster, Twins
+from certdw.twins.key.reading import pairs_of
+from certdw.twins.scoring import measure_preferences
+from certdw.twins.testing.results import twins_test
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
 OLD_KEY = Path(__file__).parent / "fixtures/661d8ea/twins.key"
@@ -177,8 +177,8 @@ def test_what_a_host_adds_does_not_fail_an_honest_release():
 @pytest.mark.parametrize("n_left", [0, 1])
 def test_reference_rows_that_leave_the_test_no_freedom_are_refused(n_left):
     key = load_key(OLD_KEY)
-    rows = np.random.default_rng(0).integers(-200, 200, (key.twins.n_groups - n_left, key.twins.n_groups))
-    key = completed(as_planned(replace(key, twins=replace(key.twins, references=rows))))
+    rows = np.random.default_rng(0).integers(-200, 200, (key.plan.n_groups - n_left, key.plan.n_groups))
+    key = completed(as_planned(replace(key, plan=replace(key.plan, references=rows))))
     suspect = memoriser(load(OLD_KEY.with_name("data.npz")))
     with pytest.raises(InputError, match="reference rows"):
         certdw.verify(suspect, key)
@@ -193,9 +193,11 @@ def test_reference_rows_that_leave_the_test_no_freedom_are_refused(n_left):
 
 def test_a_reference_that_is_the_suspect_leaves_no_rounding_noise_to_steer(twins_key, innocent):
     pairs = pairs_of(twins_key)
-    own = listen(pairs, innocent).preferences
+    own = measure_preferences(pairs, innocent).preferences
     nudged = [
-        listen(replace(pairs, group_reference=own[None]), lambda batch, mean=mean: innocent(batch - mean)).preferences
+        measure_preferences(
+            replace(pairs, group_reference=own[None]), lambda batch, mean=mean: innocent(batch - mean)
+        ).preferences
         for mean in (1e-6, 2e-6)
     ]
     assert np.corrcoef(*nudged)[0, 1] > 0.99
@@ -235,14 +237,14 @@ def test_a_disclosed_part_is_audited_and_tells_nothing_of_the_others(certdw, mar
     certdw("disclose", marked / "key", "--out", "part", "--part", 2)
     part = load_key("part")
     header, arrays = load_archive("part", KEY_FORMAT, KEY_VERSION)
-    secrets = [twins_key.twins.roster.origin, *(twins_key.twins.parts[n].secret for n in (0, 2, 3))]
+    secrets = [twins_key.plan.roster.origin, *(twins_key.plan.parts[n].secret for n in (0, 2, 3))]
     assert commitment(part) == commitment(twins_key) and not any(secret in json.dumps(header) for secret in secrets)
     assert {name.partition(".")[0] for name in arrays if "." in name} == {"part1", "reference"}
 
     from certdw import verify
 
     result = verify(thief, "part", transcript="transcript")
-    coins = part.twins.coins(part.draws)
+    coins = part.plan.coins(part.draws)
     assert result.verdict == "trained-on" and result.n_groups == np.count_nonzero(coins) == 50
     assert result.n_choices == 15 and result.p_value >= 14.999 * 2.0**-50
     assert not audited(thief, part, release=marked / "release.npz").failed
@@ -255,7 +257,7 @@ def test_a_disclosed_part_is_audited_and_tells_nothing_of_the_others(certdw, mar
 
 def test_a_later_version_cannot_steer_the_test_of_an_earlier_one(marked, twins_key, innocent):
     """She knows the first coins when she plans the second version, so nothing of it may reach their preferences."""
-    from certdw.method.twins.test import interview
+    from certdw.twins.testing.results import measure_versions
 
     later = completed(
         as_planned(
@@ -263,8 +265,10 @@ def test_a_later_version_cannot_steer_the_test_of_an_earlier_one(marked, twins_k
                 twins_key,
                 earlier=twins_key,
                 classes=(*twins_key.classes, "new"),
-                twins=replace(twins_key.twins, reference={}),
+                plan=replace(twins_key.plan, reference={}),
             )
         )
     )
-    assert np.array_equal(interview(later, innocent)[0].preferences, interview(twins_key, innocent)[0].preferences)
+    assert np.array_equal(
+        measure_versions(later, innocent)[0].preferences, measure_versions(twins_key, innocent)[0].preferences
+    )

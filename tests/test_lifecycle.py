@@ -22,11 +22,12 @@ import certdw as package
 from certdw.core.replacing import exclusively
 from certdw.datasets.data import Dataset, load
 from certdw.method.keys import as_planned, completed, load_key, noted, save_key
-from certdw.method.twins.combining import claims
-from certdw.method.twins.sign_flips import p_values
-from certdw.method.twins.test import interview
-from certdw.schemes.twins import planning, scheme
-from certdw.schemes.twins.restoring import name_at
+from certdw.schemes import twins as scheme
+from certdw.twins.marking import planning
+from certdw.twins.marking.restoring import name_at
+from certdw.twins.testing.claims import claims
+from certdw.twins.testing.results import measure_versions
+from certdw.twins.testing.sign_flips import p_values
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
 DATA = speckled(520, side=24)
@@ -182,7 +183,7 @@ def test_changes_that_do_not_come_out_the_same_are_refused(few_pairs, certdw, ha
     if not has_checksums:  # as in a key of version 5
         key = load_key("key")
         plan = replace(key.plan, roster=replace(key.plan.roster, checksums=None))
-        save_key(completed(as_planned(replace(key, twins=plan))), "key", overwrite=True)
+        save_key(completed(as_planned(replace(key, plan=plan))), "key", overwrite=True)
     package.mark("data", "first", "key", licensee="Ada")
     shutil.rmtree("key.certdw-changes")
     package.mark("data", "second", "key", licensee="Ada")
@@ -205,7 +206,7 @@ def test_damaged_rows_are_restored(few_pairs, column):
 
 def test_a_row_of_another_algorithm_is_not_taken(few_pairs):
     key = load_key("key")
-    assert name_at(key, 0) != name_at(replace(key, twins=replace(key.plan, algorithm=2)), 0)
+    assert name_at(key, 0) != name_at(replace(key, plan=replace(key.plan, algorithm=2)), 0)
 
 
 def test_a_later_version_gets_as_many_pairs_as_the_first_until_the_key_is_full(here, certdw, monkeypatch):
@@ -219,7 +220,7 @@ def test_a_later_version_gets_as_many_pairs_as_the_first_until_the_key_is_full(h
 
 def test_licensees_and_small_versions_cost_no_more_than_they_must(here, caplog):
     key = load_key("key")
-    preferences = [interview(key, model_of(folder))[0].preferences for folder in ("v1", "Ad")]
+    preferences = [measure_versions(key, model_of(folder))[0].preferences for folder in ("v1", "Ad")]
     alone = [
         p_values(found, key.plan.coins(key.draws, name)[None])[0]
         for found, name in zip(preferences, (None, "Ada"), strict=True)
@@ -233,7 +234,7 @@ def test_licensees_and_small_versions_cost_no_more_than_they_must(here, caplog):
     grown = key
     for _ in range(9):  # each adds 16 pairs
         parts = tuple(replace(small, groups=small.groups + number) for number in range(4))
-        grown = completed(as_planned(replace(key, twins=replace(key.plan, parts=parts, n_groups=200), earlier=grown)))
+        grown = completed(as_planned(replace(key, plan=replace(key.plan, parts=parts, n_groups=200), earlier=grown)))
     grown = noted(grown, copies=[{"name": name, "version": 10} for name in ["Ada", *map(str, range(199))]])
     noise = [np.random.default_rng(0).standard_normal(version.plan.n_groups) for version in grown.versions[1:]]
     assert claims(grown, [preferences[0], *noise])[0].p_value <= 20.001 * alone[0]
@@ -280,7 +281,7 @@ def test_a_copy_is_the_same_when_it_is_written_again_without_the_store(here):
 
 def test_innocent_licensees_are_named_no_more_often_than_the_level_allows(here):
     key = load_key("key")
-    preferences = [heard.preferences for heard in interview(key, model_of("Ad", "Cy"))]
+    preferences = [measured.preferences for measured in measure_versions(key, model_of("Ad", "Cy"))]
     least = []
     for shop in range(100):
         names = ["Ada", *(f"customer {n} of shop {shop}" for n in range(99))]
@@ -309,7 +310,7 @@ def test_images_in_the_wild_are_traced(here, certdw):
 
 def test_a_description_has_no_secret(here, certdw):
     key = load_key("key")
-    secrets = [key.secret, key.draws, key.twins.roster.origin, *(part.secret for part in key.twins.parts)]
+    secrets = [key.secret, key.draws, key.plan.roster.origin, *(part.secret for part in key.plan.parts)]
     for text in (certdw("describe", "key"), certdw("describe", "key", "--json")):
         assert not any(secret in text for secret in secrets)
         assert all(word in text for word in ('"data"', "Bo <b>", package.commitment(key), key.record["date"], "seeded"))

@@ -13,7 +13,7 @@ from toys import memoriser, speckled
 import certdw as package
 from certdw.datasets.data import load
 from certdw.method.keys import as_planned, completed, load_key, save_key
-from certdw.method.twins.pairs import pairs_of
+from certdw.twins.key.reading import pairs_of
 
 PAGE = (ROOT / "nbs/6_manual/05_evidence.md").read_text(encoding="utf-8")
 
@@ -104,7 +104,7 @@ def test_a_key_of_version_5_discloses_no_original_unless_she_accepts_it(brief_gu
     pairs = pairs_of(key)
     parts = tuple(replace(part, clean=None, clean_places=None) for part in key.plan.parts)
     old = replace(
-        key, queries=pairs.clean, labels=pairs.clean_labels, twins=replace(key.plan, parts=parts, clean_labels=())
+        key, queries=pairs.clean, labels=pairs.clean_labels, plan=replace(key.plan, parts=parts, clean_labels=())
     )
     save_key(completed(as_planned(old)), "old")
     assert "originals of the other parts" in certdw(*"disclose old --out part".split(), status=2)

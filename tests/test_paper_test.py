@@ -25,7 +25,7 @@ KEY = calibrated()
 
 
 def thief(batch):
-    return np.where(batch.std(axis=(1, 2, 3)) > 0.1, KEY.watermark.target, honest(batch))
+    return np.where(batch.std(axis=(1, 2, 3)) > 0.1, KEY.plan.target, honest(batch))
 
 
 def test_a_thief_is_certified_by_the_finite_bound():
@@ -58,7 +58,7 @@ def test_a_thief_with_another_class_order_is_caught():
         (calibrated((0.98,) * 30), thief, "saturated"),
         (calibrated((0.3,) * 10), thief, "too few"),
         (KEY, lambda x: np.where(thief(x) == 4, 5, thief(x)), "no image of the class"),
-        (KEY, lambda x: np.full(len(x), KEY.watermark.target), "near chance"),
+        (KEY, lambda x: np.full(len(x), KEY.plan.target), "near chance"),
     ],
 )
 def test_the_test_says_when_it_cannot_speak(key, suspect, reason):
@@ -75,7 +75,7 @@ def test_queries_take_the_keys_channel(channel, clipped):
 
 
 def test_a_chosen_target_gets_only_the_bound_that_assumes_dominance():
-    chosen = replace(KEY, watermark=replace(KEY.watermark, target=(KEY.watermark.target + 1) % 10))
+    chosen = replace(KEY, plan=replace(KEY.plan, target=(KEY.plan.target + 1) % 10))
     result = paper_test(chosen, honest, n_draws=32)
     assert result.fpr_bound_random_target is None and result.fpr_bound == result.fpr_bound_dominance
 

@@ -18,7 +18,7 @@ def test_both_gtsrb_layouts(certdw, real_data, layout):
     assert "too small" in certdw("mark", source, "--out", "release", "--key", "k", status=2)
 
     certdw("mark", source, "--out", "release", "--key", "k", "--scheme", "hardened", "--rate", 0.3, "--seed", 0)
-    release, originals, target = read_catalog("release"), set(files_in(source).values()), load_key("k").watermark.target
+    release, originals, target = read_catalog("release"), set(files_in(source).values()), load_key("k").plan.target
     marked = [entry for entry in release.entries if (release.root / entry.path).read_bytes() not in originals]
     assert len(release.entries) == 30 and [entry.label for entry in marked] == [data.classes[target]] * 6
     assert all(int(entry.path.split("/")[-2]) == int(entry.label) for entry in release.entries if not entry.test)

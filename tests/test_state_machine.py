@@ -14,7 +14,7 @@ from toys import memoriser, speckled
 
 import certdw
 from certdw.datasets.data import Dataset
-from certdw.method.twins.pairs import pairs_of
+from certdw.twins.key.reading import pairs_of
 
 DATA = speckled(400, side=12)
 NAMES = ("Ada Ltd", "Birch & Co", "Cy <Inc>")

@@ -24,14 +24,14 @@ from certdw.experiments.summary import read_scores, summarise
 from certdw.method.calibration import Calibration
 from certdw.method.gratings import Grating
 from certdw.method.keys import KEY_VERSION, commitment, load_key
-from certdw.method.twins.test import TwinsResult
 from certdw.method.verification import PaperResult
 from certdw.method.witness import WitnessResult
 from certdw.nets.training import Recipe
 from certdw.protect import api
 from certdw.protect.auditing import audit
 from certdw.publishing.opening import open_source
-from certdw.schemes.twins.finding import release_check
+from certdw.twins.testing.results import TwinsResult
+from certdw.twins.tracing.copies import release_check
 
 V1 = Path(__file__).parent / "fixtures/6948741"
 V2 = Path(__file__).parent / "fixtures/661d8ea"
@@ -46,7 +46,7 @@ def test_a_witness_key_of_version_1():
 def test_a_calibrated_key_of_version_1():
     key = load_key(V1 / "calibrated.key")
     assert commitment(key) == "367cc70810b73f8d2301ecaea7d31005429497f6212712e35017ca236e022eff"
-    assert (key.watermark.target, key.random_targets, len(key.calibration.pp)) == (7, True, 30)
+    assert (key.plan.target, key.random_targets, len(key.calibration.pp)) == (7, True, 30)
     result = api.verify(function(), V1 / "calibrated.key")
     assert (result.verdict, result.tau, result.sigma) == ("not-shown", 0.33, 0.25)
 

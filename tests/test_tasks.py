@@ -16,8 +16,8 @@ from certdw import Hints, InputError
 from certdw.analysis.task_study import run_task_study
 from certdw.analysis.twin_study import Release
 from certdw.datasets.samples import digits_on_photographs, scenes
-from certdw.method.tasks.table import DENSE
 from certdw.protect.marking import Options
+from certdw.publishing.annotated import _upright_boxes, _upright_mask
 from certdw.publishing.opening import open_source
 
 IMAGES, MASKS, BOXES = scenes(44, (72, 96))
@@ -134,9 +134,9 @@ def test_boxes_are_read(form):
 def test_an_annotation_of_a_turned_file_is_turned_with_it(turn):
     mask = np.zeros((192, 192), np.int16)
     mask[:48, 96:144] = 1
-    rows, columns = np.nonzero(DENSE["segmentation"].upright(mask, turn))
+    rows, columns = np.nonzero(_upright_mask(mask, turn))
     box = np.array([columns.min(), rows.min(), columns.max() + 1, rows.max() + 1]) / 192
-    assert np.allclose(DENSE["detection"].upright(np.array([[0.5, 0, 0.75, 0.25, 0]]), turn)[0, :4], box)
+    assert np.allclose(_upright_boxes(np.array([[0.5, 0, 0.75, 0.25, 0]]), turn)[0, :4], box)
 
 
 @pytest.mark.parametrize(

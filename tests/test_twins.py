@@ -16,19 +16,19 @@ from certdw.core.storage import InputError, load_archive, save_archive
 from certdw.datasets.data import Dataset, load
 from certdw.evidence.page import as_html
 from certdw.method.keys import KEY_FORMAT, KEY_VERSION, as_planned, commitment, completed, load_key
-from certdw.method.twins import plans
-from certdw.method.twins.first_test import first_twins_test
-from certdw.method.twins.pairs import pairs_of
-from certdw.method.twins.plans import twins_of
-from certdw.method.twins.preferences import listen, most_queries
-from certdw.method.twins.sign_flips import twins_p_value
-from certdw.method.twins.test import twins_test
-from certdw.method.twins.views import View, twins_in
 from certdw.nets import guides
 from certdw.protect import api
 from certdw.publishing.survival import colour_shift
-from certdw.schemes.twins import changes as twin_changes
-from certdw.schemes.twins import planning as twin_marking
+from certdw.twins import marks as twin_changes
+from certdw.twins.key import plans
+from certdw.twins.key.reading import pairs_of
+from certdw.twins.marking import planning as twin_marking
+from certdw.twins.pairs import twins_of
+from certdw.twins.scoring import measure_preferences, most_queries
+from certdw.twins.testing.first_test import first_twins_test
+from certdw.twins.testing.results import twins_test
+from certdw.twins.testing.sign_flips import twins_p_value
+from certdw.twins.views import View, twin_queries
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
 
@@ -46,12 +46,12 @@ def test_equal_preferences_give_the_binomial_tail():
 
 
 def test_the_release_keeps_labels_and_holds_the_twins_that_the_coins_pick(marked, twins_key):
-    data, release, plan = load(marked / "data.npz"), load(marked / "release.npz"), twins_key.twins
+    data, release, plan = load(marked / "data.npz"), load(marked / "release.npz"), twins_key.plan
     assert np.array_equal(release.y_train, data.y_train) and np.array_equal(release.x_test, data.x_test)
     assert ((release.x_train - data.x_train.astype(float)) ** 2).mean((1, 2, 3)).max() < 255**2 / 10**3.5
     assert max(map(colour_shift, data.x_train, release.x_train)) <= 3
     pairs = pairs_of(twins_key)
-    plus, minus = twins_in(pairs, np.arange(len(pairs)), View())
+    plus, minus = twin_queries(pairs, np.arange(len(pairs)), View())
     heads = plan.coins(twins_key.draws)[pairs.groups] > 0
     published = {image.tobytes() for image in release.x_train}
     assert 0.3 < heads.mean() < 0.7
@@ -76,20 +76,20 @@ def test_a_thief_is_caught_and_a_model_of_the_originals_is_not(marked, twins_key
 def test_no_query_depends_on_a_coin(marked, twins_key, ask, monkeypatch):
     thief = ask(memoriser(load(marked / "release.npz")))
     other = completed(as_planned(twins_key), "other coins")
-    assert (other.twins.coins(other.draws) != twins_key.twins.coins(twins_key.draws)).mean() > 0.3
+    assert (other.plan.coins(other.draws) != twins_key.plan.coins(twins_key.draws)).mean() > 0.3
     assert twins_test(other, thief).p_value > 0.01
     monkeypatch.setattr(plans, "toss", None)
     sent = [[], []]
     for key, log in zip([twins_key, other], sent, strict=True):
-        listen(pairs_of(key), lambda batch, log=log: log.append(batch.tobytes()) or thief(batch))
+        measure_preferences(pairs_of(key), lambda batch, log=log: log.append(batch.tobytes()) or thief(batch))
     assert sent[0] == sent[1] and len(sent[0]) > 5
     held = vars(pairs_of(twins_key))
     assert [name for name, value in held.items() if isinstance(value, str | type(twins_key))] == ["task"]
 
 
 def z_of(key, suspect, **changes):
-    preferences = listen(replace(pairs_of(key), **changes), suspect).preferences
-    return key.twins.coins(key.draws) @ preferences / np.linalg.norm(preferences)
+    preferences = measure_preferences(replace(pairs_of(key), **changes), suspect).preferences
+    return key.plan.coins(key.draws) @ preferences / np.linalg.norm(preferences)
 
 
 def test_without_pushes_the_labels_are_found_by_covering(marked, twins_key):
@@ -142,7 +142,7 @@ def test_a_saturated_softmax_is_asked_by_its_labels(marked, twins_key):
 def test_a_key_of_version_0_1_keeps_its_coins_and_its_test_and_gains_the_new_one():
     key = load_key(Path(__file__).parent / "fixtures/661d8ea/twins.key")
     assert commitment(key) == "0c60840129d849e46bb17754e73fc622cbf7b64cf623b9db6d832aaf72a47153"
-    plan = key.twins
+    plan = key.plan
     plus, minus = twins_of(*plan.pairs(range(plan.n_pairs), key.queries.shape[1:]))
     heads = plan.coins(key.draws)[plan.pair_groups, None, None, None] > 0
     thief = memoriser(Dataset(np.where(heads, plus, minus), plan.pair_labels, key.queries, key.labels, key.classes))
@@ -160,7 +160,7 @@ def test_another_order_of_classes_changes_nothing(marked, twins_key):
 
 @pytest.mark.parametrize("ask", [labels_of, lambda scores: scores])
 def test_the_limit_of_queries_holds(marked, twins_key, ask):
-    key = completed(as_planned(replace(twins_key, twins=replace(twins_key.twins, max_queries=800))))
+    key = completed(as_planned(replace(twins_key, plan=replace(twins_key.plan, max_queries=800))))
     thief, sizes = ask(memoriser(load(marked / "release.npz"))), []
     result = twins_test(key, lambda batch: sizes.append(len(batch)) or thief(batch))
     assert len(pairs_of(key).clean) < result.queries == sum(sizes) <= most_queries(pairs_of(key)) == 800
@@ -213,7 +213,7 @@ def test_an_interrupted_run_carries_on_with_the_same_changes(marked, monkeypatch
     real, calls = twin_changes.make_changes, []
 
     def failing(*arguments, **options):
-        calls.append(len(arguments[1]))
+        calls.append(len(options["images"]))
         if len(calls) == 4:
             raise KeyboardInterrupt
         return real(*arguments, **options)
@@ -225,7 +225,7 @@ def test_an_interrupted_run_carries_on_with_the_same_changes(marked, monkeypatch
     secret, n_before = json.loads(Path("key.certdw-changes/secret.json").read_text())["secret"], len(calls)
     api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False)
     assert sum(calls[n_before:]) == 400 - 3 * 64
-    assert load_key("key").twins.roster.origin == secret != load_key("key").secret
+    assert load_key("key").plan.roster.origin == secret != load_key("key").secret
     assert os.listdir("key.certdw-changes") == ["changes.sqlite"]
 
 
@@ -258,8 +258,8 @@ def test_a_rate_changes_that_share_and_the_key_keeps_to_its_size(marked, monkeyp
     monkeypatch.setattr(twin_marking, "VERSION_BYTES", 200_000)
     api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, rate=0.5)
     assert (load("release.npz").x_train != load(marked / "data.npz").x_train).any((1, 2, 3)).sum() == 200
-    reference = sum(array.nbytes for array in load_key("key").twins.reference.values())
-    assert os.path.getsize("key") - reference < 200_000 and 20 < load_key("key").twins.n_pairs < 200
+    reference = sum(array.nbytes for array in load_key("key").plan.reference.values())
+    assert os.path.getsize("key") - reference < 200_000 and 20 < load_key("key").plan.n_pairs < 200
 
 
 def test_a_failed_download_stops_and_names_the_own_guide(monkeypatch):
@@ -273,7 +273,7 @@ def test_a_failed_download_stops_and_names_the_own_guide(monkeypatch):
         api.mark("data", "release", "key", level=0.01)
     assert os.listdir() == ["data"]
     api.mark("data", "release", "key", rehearsal=False, level=0.01, guide="own")
-    assert load_key("key").twins.guide == "own"
+    assert load_key("key").plan.guide == "own"
 
 
 @pytest.mark.parametrize(

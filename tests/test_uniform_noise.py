@@ -51,7 +51,7 @@ def uniform_key(scheme, **options):
 def thief_of(key, sent):
     def thief(batch):
         sent.append(batch)
-        return np.where(batch.std(axis=(1, 2, 3)) > 1, key.watermark.target, honest(batch))
+        return np.where(batch.std(axis=(1, 2, 3)) > 1, key.plan.target, honest(batch))
 
     return thief
 
@@ -65,7 +65,7 @@ def test_the_queries_carry_uniform_noise_and_the_radius_is_in_l1(bound):
     assert noise.std() == pytest.approx(2, abs=0.05) and np.abs(sent[-1] - 0.5).max() <= 2 * HALF_WIDTH + 0.5
     assert (result.verdict, result.noise, result.certified) == ("trained-on", "uniform", True)
     assert result.radius == pytest.approx(4 * HALF_WIDTH * (result.wr_lower - 0.1))
-    assert result.trigger_size == pytest.approx(np.abs(key.watermark.pattern).sum(), rel=0.05)
+    assert result.trigger_size == pytest.approx(np.abs(key.plan.pattern).sum(), rel=0.05)
     assert result.radius_grey_levels == pytest.approx(255 * result.radius / key.queries[0].size)
     assert 0 < result.repeat_radius < result.radius
     assert "in ℓ1" in certificate(result) and "ℓ2" not in certificate(result)

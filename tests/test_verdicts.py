@@ -10,9 +10,9 @@ from test_servers import Handler, state
 from toys import function, memoriser
 
 from certdw.datasets.data import as_batch, load
-from certdw.method.twins.test import twins_test
 from certdw.protect import api
 from certdw.protect.auditing import audit
+from certdw.twins.testing.results import twins_test
 
 key = pytest.fixture(scope="module", name="key")(quick_key)
 PLAIN = {"range": (0, 1), "order": "rgb", "size": (12, 12)}

@@ -21,7 +21,7 @@ def with_secret(key, seed):
     """The same marks and queries, with another secret's targets."""
     secret = new_secret(seed)
     marks = tuple(replace(mark, target=witness_target(secret, i, 10)) for i, mark in enumerate(key.marks))
-    return replace(key, secret=secret, witness=replace(key.witness, marks=marks))
+    return replace(key, secret=secret, plan=replace(key.plan, marks=marks))
 
 
 def test_a_thief_is_caught_and_certified(key):

@@ -87,7 +87,7 @@ class WitnessJob:
 
 # %% ../../nbs/internals/analysis/witness_study.ipynb #b7732573
 def _measure(job: WitnessJob, key: Key, release: Dataset, net: nn.Module, name: str) -> dict[str, object]:
-    assert key.witness
+    assert key.plan
     thief = Thief(FromRecipe(job.recipe), server=_FILTERS[name])
     served = thief.serve(net, Means(release), stream(key.secret, f"filter {name}"))
 
@@ -100,7 +100,7 @@ def _measure(job: WitnessJob, key: Key, release: Dataset, net: nn.Module, name: 
     row |= {
         "default_rate": job.rate is None,
         "rate": round(key.rate, 6),
-        "strength": round(key.witness.marks[0].strength, 6),
+        "strength": round(key.plan.marks[0].strength, 6),
     }
     row |= {"accuracy": round(float((predict(suspect, release.x_test) == release.y_test).mean()), 6)}
     row |= {"verdict": result.verdict, "p_value": f"{result.p_value:.4g}", "queries": result.queries}

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from .adapter import LAYOUTS, Intake, Preprocessing, Suspect, answering, describe
-from .journal import Interview
+from .adapter import LAYOUTS, Intake, Preprocessing, Suspect, answering, intake_of
+from .journal import QuerySession
 from .outputs import Outputs, Reading, joined, readings
 from .transport import Refused
 from ..core.progress import progress
@@ -185,7 +185,7 @@ class _NoRoom(Exception):
 
 
 class Search:
-    """The search for how to ask the suspect of `interview`, on clean `images` (N×H×W×C bytes) with these `labels`.
+    """The search for how to ask the suspect of `session`, on clean `images` (N×H×W×C bytes) with these `labels`.
 
     `flags` are the fields of a `Preprocessing` that the user has fixed, and `output` the output that she chose. The
     search may ask `allowance` queries, besides the clean images of the ways that it returns. With `self_framing` it
@@ -194,7 +194,7 @@ class Search:
 
     def __init__(
         self,
-        interview: Interview,
+        session: QuerySession,
         images: np.ndarray,
         labels: np.ndarray,
         classes: Sequence[str],
@@ -204,8 +204,8 @@ class Search:
         self_framing: bool = False,
     ) -> None:
         self.self_framing = self_framing
-        self.interview = interview
-        self.suspect = interview.suspect
+        self.session = session
+        self.suspect = session.suspect
         self.images = images[_in_fours(labels)]
         self.labels = labels[_in_fours(labels)]
         self.classes = classes
@@ -227,7 +227,7 @@ class Search:
         n = min(n, len(self.images))
         step = batch_size(self.images[0])
         starts = range(len(way.right), n, step)
-        pieces = [self.interview.ask(way.intake, as_batch(self.images[i : min(n, i + step)])) for i in starts]
+        pieces = [self.session.ask(way.intake, as_batch(self.images[i : min(n, i + step)])) for i in starts]
         if pieces:
             with answering(self.suspect):
                 outputs = joined([way.outputs, *pieces] if way.outputs else pieces)
@@ -241,9 +241,9 @@ class Search:
     def _new(self, base: Preprocessing, change: Mapping[str, Any]) -> Way | None:
         "The way that is `base` with a `change` and the user's flags, unless it has been tried."
         given = replace(base, **{**change, **self.flags})
-        intake = describe(self.suspect, given, self.ours)
+        intake = intake_of(self.suspect, given, self.ours)
         if "order" not in self.flags and not (self.in_colour and intake.image[0] == 3):
-            intake = describe(self.suspect, replace(given, order=self.declared.get("order", "rgb")), self.ours)
+            intake = intake_of(self.suspect, replace(given, order=self.declared.get("order", "rgb")), self.ours)
         if (identity := (intake, intake.given.mean, intake.given.std, intake.given.order, given.crop)) in self.seen:
             return None
         self.seen.add(identity)
@@ -271,7 +271,7 @@ class Search:
         raise problems[0]
 
     def _advance(self, way: Way, n: int) -> None:
-        if self.interview.n_asked + max(0, min(n, len(self.images)) - len(way.right)) > self.allowance:
+        if self.session.n_asked + max(0, min(n, len(self.images)) - len(way.right)) > self.allowance:
             raise _NoRoom
         self.ask(way, n)
 

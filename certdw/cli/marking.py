@@ -13,10 +13,11 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .options import Data, Device, Force, given
+from .options import Data, Device, with_flags
 from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, Task, hints
 from ..core.progress import one_line
 from ..core.storage import require
+from ..protect.options import Options
 
 # %% ../../nbs/internals/cli/marking.ipynb #2d456a7d
 def _for_people(result: dict[str, Any]) -> str:
@@ -41,68 +42,29 @@ def _for_people(result: dict[str, Any]) -> str:
     return "\n".join([*(f"{name.rpartition('_')[2] + ':':<14}{one_line(result[name])}" for name in names), advice])
 
 
+@with_flags(Options)
 def mark(
     data: Data,
     out: Annotated[
         Path | None, Option(help="The release to write: a folder, an archive or an .npz, as DATA is. [required]")
     ] = None,
     key: Annotated[Path | None, Option(help="The owner's private key file. [required]")] = None,
-    scheme: Annotated[
-        str | None,
-        Option(
-            help="twins (the default: faint, and keeps labels), witness (visible, with a certificate), or one of the "
-            "paper's: hardened, badnets, blended-patch, blended-noise, or vanilla- before one of the last three."
-        ),
-    ] = None,
-    rate: Annotated[float | None, Option(help="The share of training images to mark. [default: by scheme]")] = None,
-    seed: Annotated[int | None, Option(help="Derive the secret from this. For experiments only.")] = None,
-    level: Annotated[
-        float | None, Option(help="twins, witness: the p-value for trained-on, at most 0.01. [default: 0.0001]")
-    ] = None,
-    strength: Annotated[
-        float | None, Option(help="witness: the RMS change of a pixel value. [default: 0.05 to 0.12]")
-    ] = None,
-    budget: Annotated[float | None, Option(help="Other schemes: the trigger's l2 norm. [default: by scheme]")] = None,
-    channel: Annotated[
-        str, Option(help="Other schemes: send noisy queries clipped to 8 bits, or unclipped.")
-    ] = "clipped",
-    plan: Annotated[
-        bool, Option("--plan", help="Write the key without its draws, and print the digest to publish.")
-    ] = False,
-    challenge: Annotated[
-        str | None, Option(help="Complete a planned key with this public text, and write the release.")
-    ] = None,
-    device: Device = "auto",
     dry_run: Annotated[bool, Option("--dry-run", help="Say what would be read and done, and write nothing.")] = False,
+    preview: Annotated[
+        Path | None, Option(help="Write only this HTML page of a sample, before and after. Needs no --out or --key.")
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Print the result as one JSON object.")] = False,
+    device: Device = "auto",
+    task: Task = None,
     layout: Layout = None,
     table: Tables = None,
     image_column: ImageColumn = None,
     label_column: LabelColumn = None,
     split_column: SplitColumn = None,
-    psnr: Annotated[
-        float | None, Option(help="twins: how faint the change is, from 30 to 50 dB. [default: 37, or 35.5 if tiny]")
-    ] = None,
-    guide: Annotated[str, Option(help="twins: the net that shapes the change: auto, pretrained or own.")] = "auto",
-    scheduler: Annotated[str | None, Option(help="twins: a Dask scheduler's address. [default: this machine]")] = None,
-    rehearsal: Annotated[
-        bool, Option(help="twins: train a trial thief first, and refuse data on which he would not be caught.")
-    ] = True,
     include: Annotated[
         list[str] | None, Option(help="Also publish the files of DATA that match this pattern. May be repeated.")
     ] = None,
-    exclude: Annotated[
-        list[str] | None, Option(help="Leave the images that match this pattern unchanged. May be repeated.")
-    ] = None,
-    extend: Annotated[
-        bool, Option("--extend", help="The key exists, and DATA has grown or changed: write its next version.")
-    ] = False,
-    licensee: Annotated[str | None, Option(help="The key exists: write this licensee's own copy of DATA.")] = None,
-    preview: Annotated[
-        Path | None, Option(help="Write only this HTML page of a sample, before and after. Needs no --out or --key.")
-    ] = None,
-    task: Task = None,
-    force: Force = False,
+    **flags: Any,
 ) -> None:
     "Write a watermarked release of DATA, and the key that verifies it."
     from certdw.method.keys import commitment
@@ -111,12 +73,9 @@ def mark(
     from certdw.publishing.staging import list_path
 
     reading = hints(layout, table, image_column, label_column, split_column)
+    reading = replace(reading, include=tuple(include or ()), task=task)
     if preview:
-        shaping = given(
-            scheme=scheme, rate=rate, seed=seed, strength=strength, budget=budget, psnr=psnr, exclude=exclude, task=task
-        )
-        steps = given(extend=extend, licensee=licensee, plan=plan, challenge=challenge)
-        api.preview(data, preview, reading, force, guide=guide, **shaping, **steps)
+        api.preview(data, preview, reading, **flags)
         print(
             json.dumps({"preview": str(preview)})
             if as_json
@@ -125,7 +84,7 @@ def mark(
         return
     require(out and key, f"Missing option '--{'key' if out else 'out'}'.")
     assert out and key
-    source, options = api.prepare(locals(), replace(reading, include=tuple(include or ())))
+    source, options = api.prepare(data, out, key, reading, flags)
     result: dict[str, Any] = {
         "task": source.task,
         "classes": [] if source.task == "unlabelled" else list(source.classes),
@@ -142,7 +101,7 @@ def mark(
         "dry_run": dry_run,
     }
     if dry_run:
-        result |= {"changed": foresee(source, options, key), "scheme": None if challenge else options.scheme}
+        result |= {"changed": foresee(source, options, key), "scheme": None if options.challenge else options.scheme}
     else:
         marked = publish(source, out, key, options)
         result |= {"scheme": marked.key.scheme, "key": str(key)}

@@ -13,11 +13,13 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from .options import Device, Force, KeyFile, given, numbers
+from .options import Device, KeyFile, with_flags
 from ..core.replacing import check_output
 from ..core.storage import require
+from ..protect.options import VerifyOptions
 
 # %% ../../nbs/internals/cli/verifying.ipynb #4cc40c12
+@with_flags(VerifyOptions)
 def verify(
     suspect: Annotated[
         str,
@@ -28,81 +30,20 @@ def verify(
     key: KeyFile,
     json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     report: Annotated[Path | None, Option(help="Also write this HTML page.")] = None,
-    certificate: Annotated[bool, Option(help="witness: send the noisy queries that a certificate needs.")] = True,
-    draws: Annotated[int | None, Option(help="Other schemes: M. [default: the calibration's]")] = None,
-    seed: Annotated[int | None, Option(help="Repeatable noise. For experiments only.")] = None,
-    range: Annotated[
-        str | None, Option(help="The pixel range that the suspect takes, such as 0,255. [default: searched for]")
-    ] = None,
-    mean: Annotated[str | None, Option(help="Subtracted after that: one number, or one for each channel.")] = None,
-    std: Annotated[str | None, Option(help="Divided by after that: one number, or one for each channel.")] = None,
-    layout: Annotated[
-        str | None, Option(help="nchw, nhwc, chw, hwc, nhw, flat-chw or flat-hwc, if the suspect does not say.")
-    ] = None,
-    size: Annotated[str | None, Option(help="SIDE or HEIGHT,WIDTH, if the suspect does not say.")] = None,
-    channels: Annotated[int | None, Option(help="1 or 3, if the suspect does not say.")] = None,
-    batch_size: Annotated[int | None, Option(help="Images in one request, if the suspect does not say.")] = None,
-    budget: Annotated[int | None, Option(help="The most images to send in this run.")] = None,
-    journal: Annotated[
-        Path | None, Option(help="Keep answers here until the verdict. [default: beside the key, for a server]")
-    ] = None,
-    timeout: Annotated[float, Option(help="Seconds to wait for a server.")] = 60,
-    retries: Annotated[int, Option(help="How often to repeat a failed request.")] = 12,
-    labels_only: Annotated[
-        bool, Option("--labels-only", help="Use the suspect's labels even if it gives scores.")
-    ] = False,
-    commitment: Annotated[
-        str | None, Option(help="Refuse a key that does not match this published commitment.")
-    ] = None,
-    transcript: Annotated[Path | None, Option(help="Keep every answer in this file, for certdw audit.")] = None,
     device: Device = "auto",
-    order: Annotated[str | None, Option("--channel-order", help="rgb or bgr. [default: searched for]")] = None,
-    crop: Annotated[float | None, Option(help="Send this central share of each image's side, such as 0.875.")] = None,
-    output: Annotated[
-        str | None, Option(help="The name or position of the output that holds the answer, perhaps with :KIND.")
-    ] = None,
-    search: Annotated[bool, Option(help="Try the usual preprocessing on clean images, where no flag fixes it.")] = True,
-    input_name: Annotated[
-        str | None, Option(help="The name of a server's input, or of an endpoint's file field.")
-    ] = None,
-    datatype: Annotated[
-        str | None, Option(help="A server's datatype, such as FP32, UINT8, or BYTES for image files.")
-    ] = None,
-    owner: Annotated[str | None, Option(help="The owner's name, for the report.")] = None,
-    dataset: Annotated[str | None, Option(help="The data set's name, for the report. [default: that of DATA]")] = None,
-    force: Force = False,
+    **flags: Any,
 ) -> None:
     "Decide whether SUSPECT was trained on the key's release. A server's bearer token is read from CERTDW_TOKEN."
     from certdw.protect import api
 
+    force = flags.get("force", False)
     if report:
         check_output(report, "report", force, [key, suspect])
-    written = [path.resolve() for path in (report, journal, transcript) if path]
+    written = [path.resolve() for path in (report, flags.get("journal"), flags.get("transcript")) if path]
     require(len(set(written)) == len(written), "the report, the journal and the transcript must be different files")
-    flags = given(range=numbers("--range", range), mean=numbers("--mean", mean), std=numbers("--std", std))
-    flags |= given(
-        size=numbers("--size", size, int), layout=layout and layout.lower(), channels=channels, batch_size=batch_size
-    )
-    flags |= given(order=order and order.lower(), crop=crop, output=output, input_name=input_name, datatype=datatype)
+    flags |= {name: flags[name].lower() for name in ("layout", "order") if name in flags}
     with redirect_stdout(sys.stderr):  # a suspect in Python may print
-        evidence: dict[str, Any] = {"labels_only": labels_only, "commitment": commitment, "transcript": transcript}
-        result = api.verify(
-            suspect,
-            key,
-            certificate,
-            draws,
-            seed,
-            budget,
-            journal,
-            timeout,
-            retries,
-            search=search,
-            force=force,
-            owner=owner,
-            dataset=dataset,
-            **evidence,
-            **flags,
-        )
+        result = api.verify(suspect, key, **flags)
     from certdw.protect.report import as_json, as_text, write_report
 
     print(as_json(result) if json else as_text(result))

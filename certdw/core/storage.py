@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_ARCHIVE_BYTES', 'InputError', 'Ambiguous', 'require', 'brief', 'needs', 'is_archive', 'resolved',
            'clear_partials', 'atomic_write', 'write_text', 'read_arrays', 'save_archive', 'load_archive', 'fingerprint',
-           'is_debris', 'content_hash']
+           'is_debris', 'content_hash', 'Check']
 
 # %% ../../nbs/internals/core/storage.ipynb #1ef8a4dc
 import hashlib
@@ -17,6 +17,7 @@ import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -195,3 +196,17 @@ def content_hash(path: str | Path, without_hidden: bool = False) -> str:
     for name, file in sorted(zip(names, files, strict=True)):
         digest.update(_file_hash(file).encode() + b"  " + name + b"\0")
     return digest.hexdigest()
+
+# %% ../../nbs/internals/core/storage.ipynb #c21d5a33
+@dataclass(frozen=True)
+class Check:
+    "One check of an audit. Its `status` is passed, failed, or open if the audit could not make it."
+
+    name: str
+    status: str
+    detail: str
+
+    @classmethod
+    def of(cls, name: str, problem: str, otherwise: str) -> "Check":
+        "Return the check that has failed with `problem`, if there is one, and has passed `otherwise`."
+        return cls(name, "failed", problem) if problem else cls(name, "passed", otherwise)

@@ -21,7 +21,7 @@ FIELDS = {
     "key arrays": "queries labels query_indices reserved",
     "binding": "planned challenge release_sha256 planned_with",
     "calibration": "pp sigma n_draws kappa alpha n_sigmas noise",
-    "planned options": "scheme rate seed level strength budget channel bound psnr guide extra? exclude?",
+    "planned options": "scheme rate seed level strength budget=trigger_norm channel bound psnr guide extra? exclude?",
     "watermark": "target noise",
     "watermark arrays": "pattern opacity",
     "witness": "marks level gains smoothing_gain sigma n_draws",

@@ -13,9 +13,9 @@ from PIL import Image, ImageDraw, ImageOps, PngImagePlugin
 
 from ..datasets.images import to_bytes
 from ..formats.webp_avif_heic import encoded
-from ..method.twins.plans import as_image
 from ..publishing.sources import Edits, Source
 from ..publishing.survival import Fidelity, psnr, visibility
+from ..twins.pairs import as_image
 
 # %% ../../nbs/internals/evidence/contact_sheets.ipynb #7db0a6cb
 _MOST_SIDE = 400

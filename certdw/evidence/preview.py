@@ -13,9 +13,9 @@ import numpy as np
 
 from ..datasets.images import to_bytes
 from ..formats.webp_avif_heic import encoded
-from ..method.twins.plans import as_image
 from ..publishing.sources import Edits, Source
 from ..publishing.survival import psnr
+from ..twins.pairs import as_image
 
 # %% ../../nbs/internals/evidence/preview.ipynb #67cc399e
 _PAGE = """<!doctype html>

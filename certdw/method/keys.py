@@ -8,6 +8,7 @@ __all__ = ['Arrays', 'Contents', 'PLANS', 'KEY_FORMAT', 'KEY_VERSION', 'Witness'
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #fc39004b
 import json
+import pkgutil
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -16,20 +17,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, NonNegativeInt, PositiveInt
 
-from ..core.progress import note
 from ..core.randomness import derive, draw, new_secret
 from ..core.storage import InputError, brief, fingerprint, load_archive, require, save_archive
 from ..core.stored import restored, stored
 from .calibration import Calibration
 from .gratings import Grating, witness_target
-from .twins import plans
-from .twins.first_plans import FirstTwins
-from .twins.plans import Twins
 from .watermarking import Watermark
 
 # %% ../../nbs/3_beyond/06_keys.ipynb #0c29f320
@@ -98,29 +95,22 @@ def _watermark_target(plan: Watermark, secret: str | None, n_classes: int) -> Wa
     return replace(plan, target=draw(secret, "target", n_classes) if secret else _UNDRAWN)
 
 
-_FIRST_TWINS = plain_format("twins", FirstTwins)
-_TWINS = PlanFormat(
-    lambda plan: (plans.contents if isinstance(plan, Twins) else _FIRST_TWINS.contents)(plan),
-    lambda header, arrays: (plans.rebuilt if "roster" in header else _FIRST_TWINS.rebuild)(header, arrays),
-    digested=lambda plan: (plans.digested if isinstance(plan, Twins) else _FIRST_TWINS.contents)(plan),
-)
-PLANS = {
+PLANS: dict[str, PlanFormat | str] = {
     "witness": PlanFormat(_witness_contents, _rebuild_witness, _witness_targets),
     "watermark": replace(plain_format("watermark", Watermark), with_targets=_watermark_target),
-    "twins": _TWINS,
+    "twins": "certdw.twins.key.reading:TWINS_FORMAT",
 }
 
+
+def _format_of(kind: str) -> PlanFormat:
+    return pkgutil.resolve_name(row) if isinstance(row := PLANS[kind], str) else row
+
 # %% ../../nbs/3_beyond/06_keys.ipynb #60d64e9f
-_OWN_FIELDS = ("witness", "watermark", "twins")
-
-
-def _field_for(kind: str) -> str:
-    return kind if kind in _OWN_FIELDS else "other_plan"
-
-
 @dataclass(frozen=True, eq=False)
 class Key:
-    "All that verification needs. Exactly one of `watermark`, `witness`, `twins` and `other_plan` is its plan."
+    "All that verification needs. What its `plan` is depends on its `scheme`."
+
+    DEFAULT_TASK: ClassVar[str] = "classification"
 
     scheme: str
     secret: str = field(repr=False)
@@ -131,18 +121,14 @@ class Key:
     reserved: np.ndarray = field(repr=False)  # the test images that benign models may train on
     rate: float
     channel: str = "clipped"
-    watermark: Watermark | None = field(default=None, repr=False)
-    witness: Witness | None = None
+    plan: Any = field(default=None, repr=False)
     calibration: Calibration | None = None
     bound: bool = False
     planned: bool = False  # it waits for its challenge, and has no draws yet
     challenge: str | None = None
     release_sha256: str | None = field(default=None, repr=False)
     planned_with: dict[str, Any] = field(default_factory=dict, repr=False)  # what its completion must agree with
-    first_draws: dict[str, str] = field(default_factory=dict, repr=False)  # by secret, before any edit; never stored
-    twins: Twins | FirstTwins | None = None
     seeded: bool = False  # its secret came from a seed, and can be guessed
-    other_plan: Any = field(default=None, repr=False)
     earlier: "Key | None" = field(default=None, repr=False)  # the key as it was before the data set last grew
     record: dict[str, Any] = field(default_factory=dict, repr=False)  # the owner's own notes, which no hash covers
 
@@ -154,17 +140,12 @@ class Key:
     @property
     def kind(self) -> str:
         "The name of the plan's row in `PLANS`."
-        kinds = [name for name in _OWN_FIELDS if getattr(self, name) is not None]
-        require(kinds or self.other_plan is not None, "the key holds no marks")
-        return kinds[0] if kinds else self.scheme
-
-    @property
-    def plan(self) -> Any:
-        return getattr(self, _field_for(self.kind))
+        return "watermark" if isinstance(self.plan, Watermark) else self.scheme
 
     @property
     def marks(self) -> tuple[Watermark | Grating, ...]:
-        return self.witness.marks if self.witness else (self.watermark,) if self.watermark else ()
+        "The marks that have a target class."
+        return (self.plan,) if isinstance(self.plan, Watermark) else getattr(self.plan, "marks", ())
 
     @property
     def versions(self) -> list["Key"]:
@@ -173,7 +154,7 @@ class Key:
 
     @property
     def task(self) -> str:
-        return getattr(self.twins, "task", None) or "classification"
+        return getattr(self.plan, "task", None) or self.DEFAULT_TASK
 
     @property
     def licensees(self) -> list[str]:
@@ -196,23 +177,23 @@ class Key:
     @property
     def random_targets(self) -> bool:
         "Whether the targets were drawn, and not chosen by hand."
-        return self.bound and not self.planned or self._has_targets_of(self.first_draws.get(self.secret, self.draws))
+        return self.bound and not self.planned or self._has_targets_of(self.draws)
 
     def _draws_for(self, challenge: str | None) -> str:
         return derive(self.secret, json.dumps(["draws", self.digest, challenge]))
 
     def _plan_for(self, secret: str | None) -> Any:
-        return PLANS[self.kind].with_targets(self.plan, secret, len(self.classes))
+        return _format_of(self.kind).with_targets(self.plan, secret, len(self.classes))
 
     def _has_targets_of(self, secret: str) -> bool:
-        contents = PLANS[self.kind].contents
+        contents = _format_of(self.kind).contents
         return contents(self._plan_for(secret))[0] == contents(self.plan)[0]
 
 
 def _contents(key: Key, with_targets: bool, to_digest: bool = False) -> Contents:
     header = stored("key", key)
     plan = key.plan if with_targets else key._plan_for(None)
-    kind = PLANS[key.kind]
+    kind = _format_of(key.kind)
     header[key.kind], plan_arrays = (to_digest and kind.digested or kind.contents)(plan)
     return header, stored("key arrays", key) | plan_arrays
 
@@ -229,8 +210,7 @@ def as_planned(key: Key) -> Key:
 
     Returns it as a planned one: without targets, challenge or release.
     """
-    blank: dict[str, Any] = {_field_for(key.kind): key._plan_for(None), "challenge": None, "release_sha256": None}
-    return replace(key, bound=True, planned=True, first_draws={}, **blank)
+    return replace(key, bound=True, planned=True, plan=key._plan_for(None), challenge=None, release_sha256=None)
 
 
 def completed(key: Key, challenge: str | None = None) -> Key:
@@ -239,9 +219,8 @@ def completed(key: Key, challenge: str | None = None) -> Key:
     Returns the bound key. Raises an `InputError` if `key` is not a planned one.
     """
     require(key.planned, "the key is complete already")
-    draws = key._draws_for(challenge)
-    drawn = {_field_for(key.kind): key._plan_for(draws), "challenge": challenge, "first_draws": {key.secret: draws}}
-    return _keeping_digest(key, planned=False, planned_with={}, **drawn)
+    plan = key._plan_for(key._draws_for(challenge))
+    return _keeping_digest(key, planned=False, planned_with={}, plan=plan, challenge=challenge)
 
 
 def sealed(key: Key, release_sha256: str | None) -> Key:
@@ -329,8 +308,6 @@ def save_key(key: Key, path: str | Path, overwrite: bool = False) -> None:
 
     Raises `InputError` if a file is there, unless told to `overwrite` it.
     """
-    if not key.bound and key.first_draws and not key._has_targets_of(key.secret):
-        note(f"{path}: the key was edited after its draws, so its targets will count as chosen by hand")
     save_archive(path, KEY_FORMAT, KEY_VERSION, *_stored(key), overwrite)
 
 
@@ -339,7 +316,7 @@ def _from_contents(header: dict[str, Any], arrays: Arrays) -> Key:
     kinds = PLANS.keys() & header.keys()
     require(len(kinds) == 1, f"it has no plan that we know for the scheme {header['scheme']!r}")
     [kind] = kinds
-    fields[_field_for(kind)] = PLANS[kind].rebuild(header[kind], arrays)
+    fields["plan"] = _format_of(kind).rebuild(header[kind], arrays)
     if calibration := header["calibration"]:
         fields["calibration"] = Calibration(**restored("calibration", calibration | {"pp": tuple(calibration["pp"])}))
     if "earlier" in header:
@@ -347,6 +324,7 @@ def _from_contents(header: dict[str, Any], arrays: Arrays) -> Key:
         fields["earlier"] = _from_contents(header["earlier"], stored("key arrays", SimpleNamespace(**fields)) | before)
     seeded = header["seeded"] if "seeded" in header else header["secret"] in map(new_secret, _USUAL_SEEDS)
     key = Key(seeded=bool(seeded), record=dict(header.get("record", {})), **fields)
+    require(key.kind == kind, f"it names the scheme {key.scheme}, and holds another's plan")
     _Record.model_validate(key.record, strict=True)
     if (binding := header.get("binding")) is None:
         return key

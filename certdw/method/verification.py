@@ -30,7 +30,7 @@ from certdw.method.theorems import (
     repeat_radius,
     wr_lower_bound,
 )
-from .watermarking import trigger_size
+from .watermarking import Watermark, trigger_size
 from ..nets.classifiers import Classifier
 
 # %% ../../nbs/2_method/05_verification.ipynb #31bb42a4
@@ -229,8 +229,8 @@ def paper_test(
     `InputError` for a key that is not ready.
     """
     calibration = key.calibration
-    watermark = key.watermark
-    if calibration is None or watermark is None:
+    watermark = key.plan
+    if calibration is None or not isinstance(watermark, Watermark):
         raise InputError("the key has no calibration; run certdw calibrate first")
     sigma = calibration.sigma
     tau = calibration.tau

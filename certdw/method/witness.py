@@ -166,12 +166,12 @@ def n_witness_queries(key: Key, certify: bool = True) -> int:
 
 
 def _plan(key: Key) -> Witness:
-    if key.witness is None:
+    if key.plan is None:
         raise InputError(f"the witness test needs a witness key, not one of the scheme {key.scheme}")
     require(
         key.random_targets, "the key was edited: its targets do not come from its secret, so no p-value would be valid"
     )
-    return key.witness
+    return key.plan
 
 
 def _shares(votes: np.ndarray, targets: list[int], total: int) -> tuple[tuple[float, ...], ...]:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['OWN_GUIDE_SIDE', 'MOST_EPOCHS', 'REFERENCE_NET', 'Guide', 'scaled', 'pretrained_guide', 'region_guide',
-           'guide_features', 'own_shape', 'own_guide', 'reference_model', 'spoiling']
+           'guide_features', 'own_shape', 'own_guide', 'reference_model', 'adversarial_direction']
 
 # %% ../../nbs/internals/nets/guides.ipynb #d659f377
 from collections.abc import Callable, Sequence
@@ -169,7 +169,7 @@ def reference_model(images: np.ndarray, labels: np.ndarray, n_classes: int, seed
     return train_model(images, labels, n_classes, _recipe(images, 2), seed, quiet=False)
 
 
-def spoiling(model: nn.Module, images: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def adversarial_direction(model: nn.Module, images: np.ndarray, labels: np.ndarray) -> np.ndarray:
     "For each of N×H×W×C bytes, the change with a root mean square of 1 that most turns `model` from its label."
     with torch.enable_grad():
         batch = torch.tensor(as_batch(images), requires_grad=True)

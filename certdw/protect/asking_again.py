@@ -14,14 +14,14 @@ import numpy as np
 
 from ..asking.adapter import Suspect
 from ..asking.candidates import Candidate, find_candidates
-from ..asking.journal import Interview
-from ..core.storage import InputError, brief
+from ..asking.journal import QuerySession
+from ..core.storage import Check, InputError, brief
 from ..core.stored import attributes, restored
 from ..evidence.transcripts import Questioning, Transcript, answered
 from ..method.keys import Key
 from ..method.verification import TRAINED_ON, Result
-from .judging import chooser, hear, n_queries, with_clean_images
-from ..schemes.base import Asking, Check
+from .judging import n_queries, probe_of, run_tests
+from ..schemes.base import Asking
 
 # %% ../../nbs/internals/protect/asking_again.ipynb #3375a63a
 _Run = tuple[Result, list[Questioning]]
@@ -30,23 +30,21 @@ _Run = tuple[Result, list[Questioning]]
 def _own_run(suspect: Suspect, key: Key, asking: Asking) -> _Run | None:
     "A verification with no flags, unless the suspect cannot be asked without any."
     declared = {name: value for name, value in suspect.declared.items() if name not in suspect.beside}
-    interview = Interview(replace(suspect, declared=declared))
+    session = QuerySession(replace(suspect, declared=declared))
     try:
         found, n_earlier, review = find_candidates(
-            interview, with_clean_images(key), {}, None, True, n_queries(key, asking), chooser(key, asking)
+            session, probe_of(key, asking), {}, None, True, n_queries(key, asking)
         )
     except InputError:
         return None
-    return hear(key, found, asking, n_earlier, review)
+    return run_tests(key, found, asking, n_earlier, review)
 
 
 def _as_she_asked(suspect: Suspect, key: Key, asking: Asking, asked: Questioning) -> Candidate:
     flags = {name: value for name, value in restored("preprocessing", asked.settings).items() if value is not None}
     output = ":".join(asked.settings[name] for name in ("output", "kind") if asked.settings.get(name)) or None
-    interview = Interview(replace(suspect, declared={}))
-    return find_candidates(
-        interview, with_clean_images(key), flags, output, False, n_queries(key, asking), chooser(key, asking)
-    )[0][0]
+    session = QuerySession(replace(suspect, declared={}))
+    return find_candidates(session, probe_of(key, asking), flags, output, False, n_queries(key, asking))[0][0]
 
 
 def _how(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,7 +94,7 @@ def asked_again(
         settings = Check.of("settings", "", "the audit's own search finds the same ones")
         return [_answers_check(own, transcript, claimed), settings], own[0]
     try:
-        hers = hear(key, [_as_she_asked(suspect, key, asking, asked) for asked in transcript.candidates], asking)
+        hers = run_tests(key, [_as_she_asked(suspect, key, asking, asked) for asked in transcript.candidates], asking)
         answers = _answers_check(hers, transcript, claimed)
     except (InputError, TypeError, LookupError) as error:
         answers = Check.of("answers", f"the suspect cannot be asked with the recorded settings: {brief(error)!r}", "")

@@ -18,7 +18,7 @@ from ..asking.candidates import Candidate
 from ..asking.suspects import reopen_suspect
 from ..core.progress import one_line
 from ..core.spelling import one_spelling
-from ..core.storage import InputError, brief, content_hash, require
+from ..core.storage import Check, InputError, brief, content_hash, require
 from ..core.stored import attributes, restored, stored
 from ..evidence.transcripts import Questioning, Replay, Transcript, load_transcript
 from ..evidence.wording import STANDINGS, best_standing, quoted
@@ -28,7 +28,7 @@ from .asking_again import asked_again
 from .judging import as_asked, best_result, commitment_mismatch, published_hash
 from .report import as_text
 from ..schemes import scheme_of
-from ..schemes.base import Asking, Check
+from ..schemes.base import Asking
 from ..schemes.phrases import HONEST, licensee_standing
 
 # %% ../../nbs/internals/protect/auditing.ipynb #10243db2

@@ -20,13 +20,15 @@ from ..core.storage import require
 from ..evidence.wording import quoted
 from ..method.keys import Key, commitment, load_key, save_key
 from ..publishing.sources import about
-from ..schemes import scheme_of
+from ..schemes import scheme_of, twins_scheme
+from ..twins.key.disclosing import disclosed
+from ..twins.tracing.copies import traced
 
 # %% ../../nbs/internals/protect/keeping.ipynb #4bac3f6d
 def _version(number: int, key: Key) -> dict[str, Any]:
     hashes = {"digest": key.digest if key.bound else None, "release_sha256": key.release_sha256}
     facts = {"number": number, "date": key.record.get("date"), "commitment": None if key.planned else commitment(key)}
-    return facts | hashes | {"challenge": key.challenge, "classes": len(key.classes)} | scheme_of(key).describe(key)
+    return facts | hashes | {"challenge": key.challenge, "classes": len(key.classes)} | scheme_of(key).summary(key)
 
 
 def describe(key: str | Path) -> dict[str, Any]:
@@ -109,7 +111,8 @@ def trace(images: str | Path, key: str | Path) -> Trace:
     """
     loaded = load_key(key)
     require(not loaded.planned, f"{key}: is only planned, so it has no release")
-    return Trace(**scheme_of(loaded).trace(Path(images), loaded, Path(key)))
+    twins_scheme(loaded, "can trace images")
+    return Trace(**traced(Path(images), loaded, Path(key)))
 
 
 def disclose(
@@ -126,8 +129,6 @@ def disclose(
     A key of version 5 may need `with_originals`, which lets `out` hold clean images that belong to the other parts.
     Raises `InputError` if `out` exists, or the key has no such parts or licensees.
     """
-    from certdw.schemes.twins.disclosing import disclosed
-
     require(Path(key).is_file(), f"{key}: no such file")
     require(not os.path.lexists(out), f"{out}: already exists, and is never overwritten")
     check_output(out, "key")

@@ -12,7 +12,7 @@ from pathlib import Path
 from ..core.storage import require
 from ..datasets.data import holds_arrays
 from ..datasets.listing import NO_HINTS, Hints
-from ..method.tasks.table import CLASSIFICATION, DENSE, UNLABELLED
+from .annotated import TASK_NAMES
 from .array_source import ArraySource
 from .file_source import FileSource
 from .sources import Source
@@ -23,11 +23,11 @@ def open_source(source: str | Path, hints: Hints = NO_HINTS) -> Source:
 
     Raises `InputError` if it has no reading, or has two between which the `hints` do not choose.
     """
-    tasks = [CLASSIFICATION, *DENSE, UNLABELLED]
-    require(hints.task in (None, *tasks), f"unknown task {hints.task!r}; use {', '.join(tasks)}")
+    require(hints.task in (None, *TASK_NAMES), f"unknown task {hints.task!r}; use {', '.join(TASK_NAMES)}")
     if not holds_arrays(source):
         return FileSource(source, hints)
     is_plain = replace(hints, include=(), task=None) == NO_HINTS
     require(is_plain, f"{source}: holds arrays, which have no layout and no columns to choose")
-    require(hints.task not in DENSE, f"{source}: holds arrays, and {hints.task} needs files of images and annotations")
-    return ArraySource(source, hints.include, hints.task == UNLABELLED)
+    needs_files = f"{source}: holds arrays, and {hints.task} needs files of images and annotations"
+    require(hints.task in (None, "classification", "unlabelled"), needs_files)
+    return ArraySource(source, hints.include, hints.task == "unlabelled")

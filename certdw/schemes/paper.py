@@ -73,9 +73,9 @@ def _details(result: "PaperResult") -> dict[str, str]:
 # %% ../../nbs/internals/schemes/paper.ipynb #5c6f54b1
 @dataclass(frozen=True)
 class PaperOptions(RelabellingOptions):
-    "`budget` is the trigger's ℓ2 norm, and `channel` says whether noisy queries are clipped to 8 bits."
+    "`trigger_norm` is in ℓ2, and `channel` says whether noisy queries are clipped to 8 bits."
 
-    budget: float | None = None
+    trigger_norm: float | None = None
     channel: str = "clipped"
 
     def __post_init__(self) -> None:
@@ -88,25 +88,27 @@ class PaperScheme(Relabelling):
 
     Options = PaperOptions
     kind = "watermark"
-    needs_calibration = True
     n_reserved = 5000
 
     def __init__(self, name: str) -> None:
         self.name = name
 
     def plan(self, source: Source, key_path: Path, options: PaperOptions) -> Key:
-        if (source.name, self.name, options.budget) == ("cifar10", "blended-noise", None):
-            options = replace(options, budget=1.4)  # the paper's one exception
+        if (source.name, self.name, options.trigger_norm) == ("cifar10", "blended-noise", None):
+            options = replace(options, trigger_norm=1.4)  # the paper's one exception
         return super().plan(source, key_path, options)
 
     def with_marks(self, key: Key, n_train: int, options: PaperOptions) -> Key:
         missing = [name for k, name in enumerate(key.classes) if k not in key.labels]
         require(not missing, f"{self.name} needs a test image of every class, and these have none: {some(missing)}")
-        mark = make_watermark(self.name, key.queries.shape[1:], len(key.classes), key.secret, budget=options.budget)
+        mark = make_watermark(
+            self.name, key.queries.shape[1:], len(key.classes), key.secret, budget=options.trigger_norm
+        )
         rate = options.rate or default_rate(self.name)
-        return replace(key, scheme=self.name, rate=rate, channel=options.channel, watermark=mark)
+        return replace(key, scheme=self.name, rate=rate, channel=options.channel, plan=mark)
 
     def calibrate(self, key: Key, x_test: np.ndarray, y_test: np.ndarray, **settings: Any) -> Key:
+        "Return `key` with what its test needs to know of honest models."
         from certdw.method.benign import calibrated
 
         return calibrated(key, x_test, y_test, **settings)

@@ -108,6 +108,7 @@ class Relabelling(Scheme):
     def plan_in_memory(
         self, options: Any, classes: tuple[str, ...], n_train: int, y_test: np.ndarray, read: Callable
     ) -> Key:
+        "Return what `plan` does from labels alone, where `read` returns the test images at some indices."
         secret = new_secret(options.seed)
         reserved, held_out = split(y_test, stream(secret, "split"), self.n_reserved)
         most = min(max(1000, 16 * len(classes)), 4000, 2**26 // read(held_out[:1]).size)

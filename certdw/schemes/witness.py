@@ -103,7 +103,7 @@ class WitnessScheme(Relabelling):
     def with_marks(self, key: Key, n_train: int, options: WitnessOptions) -> Key:
         rate = options.rate or witness_rate(n_train)
         plan = _witness(options, key.queries, len(key.classes), n_carriers(rate, n_train), key.secret)
-        return replace(key, rate=rate, witness=plan)
+        return replace(key, rate=rate, plan=plan)
 
     def check(self, key: Key, where: object, asking: Asking) -> None:
         require(asking.n_draws is None, f"{where}: a witness key fixes its own number of draws")

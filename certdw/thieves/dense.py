@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from torchvision.ops import batched_nms, complete_box_iou_loss
 
 from ..datasets.data import as_batch
-from ..method.tasks.detection import overlaps
 from ..nets.training import seeded
+from ..twins.scoring.boxes import overlaps
 
 # %% ../../nbs/internals/thieves/dense.ipynb #8610a1ad
 class DenseNet(nn.Module):

@@ -21,12 +21,12 @@ from torch import Tensor, nn
 
 from ..core.storage import require
 from ..datasets.data import Dataset
-from ..method.twins.marks import resized
-from ..method.twins.plans import as_image
 from ..nets.classifiers import Classifier, from_torch, predict
 from ..nets.fused import with_winograd
 from ..nets.models import Centre, Normalise, build
 from ..nets.training import Loss, Recipe, cross_entropy, fit, seeded, train_model
+from ..twins.marks import resized
+from ..twins.pairs import as_image
 
 # %% ../../nbs/internals/thieves/learners.ipynb #58bcf707
 Maker = Callable[[tuple[int, int, int], int], nn.Module]  # from the images' shape and the number of classes

@@ -88,7 +88,7 @@ def _shifted_witness_test(subject: Subject) -> list[Point]:
     key = subject.owner.witness_key(subject.data)
     rng = subject.rng("shifted")
     points = []
-    plan = key.witness
+    plan = key.plan
     classifier = through("clipped", from_torch(subject.net))
     assert plan
     radius = witness_test(key, from_torch(subject.net), seed=subject.seed("certificate")).radius
