@@ -113,7 +113,8 @@ def grid_command(done, out):
 def test_the_smoke_profile(certdw, scheduler):
     """Its benign and hardened models as they are. test_studies trains the other schemes, at a lower price."""
     Path("settings.ini").write_text("[part]\nbased_on = smoke\nschemes = hardened\nindependent_models = 1\n")
-    assert "hardened" in certdw("grid", "--profile", "part", "--out", "run", "--scheduler", scheduler)
+    printed = certdw("grid", "--profile", "part", "--out", "run", "--scheduler", scheduler)
+    assert "hardened" in printed and "wca wca_finite" in " ".join(printed.split())
     scores, summary = read_scores("run/scores.csv"), pd.read_csv("run/summary.csv")
     assert len(scores) == 2 * scores.model.nunique() == 2 * len(os.listdir("run/cache/models")) == 52
     assert list(summary.columns[:12]) == "dataset scheme method sigma n_models ba wsr noisy_wsr vsr wca tau fpr".split()

@@ -7,6 +7,7 @@ import nbformat
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 from certdw.analysis.figures import FIGURES
 from certdw.analysis.paper.reproduction import paper_cells
@@ -22,8 +23,8 @@ from certdw.analysis.paper.tables import (
 from certdw.analysis.paper.uniform import under_both
 from certdw.analysis.twin_results import twins_headline
 from certdw.experiments.profiles import load_profile
-from certdw.experiments.results import Results
-from certdw.experiments.summary import learnt, read_scores, summarise
+from certdw.experiments.results import Results, own_votes
+from certdw.experiments.summary import judged, learnt, read_scores, summarise
 
 ROOT = Path(__file__).resolve().parents[1]
 run_in = cache(Results)
@@ -62,6 +63,37 @@ def test_the_summary_is_that_of_the_scores(folder):
         "summary-wsr90.csv": summarise(learnt(scores)),
     }.items():
         pd.testing.assert_frame_equal(pd.read_csv(ROOT / folder / name), computed, check_dtype=False, atol=0.011)
+
+
+@pytest.mark.parametrize("n_draws", [8, 1024, 100_000])
+def test_a_full_vote_certifies_a_small_trigger_and_not_one_of_any_size(n_draws):
+    points = pd.DataFrame({"hits": [[n_draws] * 10] * 2, "n_draws": n_draws, "r": [0.3, 7.0], "sigma": 0.25})
+    found = judged(points, 0.3)
+    assert found.vsr.all() and (found.wr == 1).all() and found.wca.tolist() == [True, False]
+
+
+def test_any_other_count_is_certified_by_the_papers_inequality():
+    hits, sizes = np.random.default_rng(0).random((2, 500))
+    points = pd.DataFrame({"hits": [[int(64 * n), 64] for n in hits], "n_draws": 64, "r": sizes, "sigma": 0.5})
+    found = judged(points, 0.3)
+    assert 0 < found.wca.sum() < 500 and found.wca.equals(found.wr > norm.cdf(found.r / 0.5 + norm.ppf(0.3)))
+
+
+@pytest.mark.parametrize("folder", ["results", "results/paper", "results/paper/uniform"])
+def test_a_certified_model_is_stable_as_the_theorem_says(folder):
+    run = run_in(ROOT / folder)
+    models = run.judged(own_votes(run.scores))
+    assert (
+        models.wca.any() and (models.stability > models.tau)[models.wca].all() and models.wca[models.wca_finite].all()
+    )
+
+
+def test_no_saved_table_has_the_wca_without_that_for_finite_draws():
+    paths = [*ROOT.glob("nbs/[45]_*/*.ipynb"), *ROOT.glob("results/**/notebooks/*.ipynb")]
+    outputs = [output for path in paths for cell in nbformat.read(path, 4).cells for output in cell.get("outputs", [])]
+    tables = [output.get("data", {}).get("text/html", "").lower() for output in outputs]
+    tables = [table for table in tables if "<th>wca</th>" in table]
+    assert len(tables) > 10 and all("finite" in table for table in tables)
 
 
 def test_the_readme_and_the_chapter_have_the_current_table_of_twins():

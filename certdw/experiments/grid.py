@@ -113,6 +113,7 @@ def _planned(setting: Setting, data: Dataset, planner: Callable[[Setting, str], 
 
 
 _OWNERS = "profiles.json"
+_PRINTED = "dataset scheme method sigma n_models ba wsr noisy_wsr vsr wca wca_finite tau fpr".split()
 
 
 @dataclass(frozen=True)
@@ -230,7 +231,7 @@ class Grid:
         "Score, summarise and report. Return the table as text."
         self.score_all(datasets)
         summary = self.write_summary()
-        table = summary.iloc[:, :12].round({"tau": 3}).to_string(index=False)
+        table = summary.reindex(columns=_PRINTED).round({"tau": 3}).to_string(index=False)
         if self.trained_only:  # a notebook would train the models that its cell lacks
             return f"{table}\n\nWrote scores.csv, summary.csv and summary-wsr90.csv in {self.folder}"
         shared = {name: str(getattr(self, name) or "") for name in ("profile", "out", "settings", "data", "cache")}

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['least_mass', 'shifted_probability', 'certified_radius', 'uniform_shifted_probability', 'uniform_certified_radius',
-           'wr_lower_bound', 'repeat_radius', 'fpr_bound', 'exact_fpr_bound', 'random_target_fpr_bound']
+           'wr_lower_bound', 'wr_plug_in', 'repeat_radius', 'fpr_bound', 'exact_fpr_bound', 'random_target_fpr_bound']
 
 # %% ../../nbs/2_method/04_theorems.ipynb #2a3e7ddf
 import math
@@ -77,6 +77,15 @@ def wr_lower_bound(hits: Sequence[int] | np.ndarray, n_draws: int, delta: float 
     require(0 < delta < 1, f"delta must be between 0 and 1, not {delta}")
     least = hits.min()
     return float(beta.ppf(delta / hits.size, least, n_draws - least + 1)) if least else 0.0
+
+# %% ../../nbs/2_method/04_theorems.ipynb #40fa0d56
+def wr_plug_in(hits: Sequence[int] | np.ndarray, n_draws: int) -> float:
+    """Estimate W for a plug-in certificate, which has no stated confidence.
+
+    Takes each image's `hits` on the target in `n_draws` draws. Returns the least share, but half a vote short of 1 if
+    no vote was lost, so that its radius is finite.
+    """
+    return float(min(np.min(hits), n_draws - 0.5) / n_draws)
 
 # %% ../../nbs/2_method/04_theorems.ipynb #3f3c724a
 def repeat_radius(

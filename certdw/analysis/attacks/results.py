@@ -7,6 +7,8 @@ __all__ = ['outcomes', 'survival_table', 'show_survival', 'show_fine_tuning', 's
            'attack_claims']
 
 # %% ../../../nbs/internals/analysis/attacks/results.ipynb #12d8d0bd
+from collections.abc import Sequence
+
 import pandas as pd
 import seaborn as sns
 from matplotlib.figure import Figure
@@ -100,26 +102,25 @@ def show_survival(results: Results) -> Figure:
     return figure
 
 # %% ../../../nbs/internals/analysis/attacks/results.ipynb #93760f36
-def _curve(results: Results, attack: str) -> pd.DataFrame:
+def _show_attack(results: Results, attack: str, xlabel: str, names: Sequence[str] = ()) -> Figure:
     points = _suspects(results)
-    return points[~points.honest & points.attack.isin(["none", attack])]
+    points = points[~points.honest & points.attack.isin(["none", attack])]
+    return show_curves(points, "strength", xlabel, ["caught", "wca", "wca_finite", "ba"], True, names)
 
 
 def show_fine_tuning(results: Results) -> Figure:
     "Outcomes and accuracy during fine-tuning."
-    return show_curves(
-        _curve(results, "fine-tuning"), "strength", "epochs of fine-tuning", ["caught", "wca", "ba"], even=True
-    )
+    return _show_attack(results, "fine-tuning", "epochs of fine-tuning")
 
 
 def show_pruning(results: Results) -> Figure:
     "Outcomes and accuracy under pruning."
-    return show_curves(_curve(results, "pruning"), "strength", "channels pruned, %", ["caught", "wca", "ba"], even=True)
+    return _show_attack(results, "pruning", "channels pruned, %")
 
 
 def show_nad(results: Results) -> Figure:
     "Outcomes and accuracy before and after NAD."
-    return show_curves(_curve(results, "nad"), "strength", "", ["caught", "wca", "ba"], True, ["before NAD", "after"])
+    return _show_attack(results, "nad", "", ["before NAD", "after"])
 
 
 def show_strip(results: Results) -> Figure:

@@ -18,20 +18,23 @@ from ...experiments.published import WATERMARKS, Claim
 from ...experiments.results import Results, mean_text, middle_sigma, own_votes, rate_text, show_curves
 from ...experiments.scoring import Point, Subject
 from ...experiments.studies import Measurement, models_of
-from ...experiments.summary import judged_by_estimate
+from ...experiments.summary import judged
 from ...method.benign import samples_for
 from ...method.calibration import threshold
 from ...nets.classifiers import predict
 
 # %% ../../../nbs/internals/analysis/paper/ablations.ipynb #26df86b1
+_PASSED = ["vsr", "wca", "wca_finite"]
+
+
 def _outcomes(cell: pd.DataFrame, taus: list[float]) -> pd.DataFrame:
     "Each suspect's share of `taus` under which it is verified, certified or falsely accused."
     marked = own_votes(cell).query(f"scheme in {WATERMARKS} or scheme == 'hardened'")
     honest = cell[cell.scheme == "independent"]
     values, counts = np.unique(taus, return_counts=True)
-    passed = np.average([judged_by_estimate(marked, tau)[["vsr", "wca"]].to_numpy() for tau in values], 0, counts)
+    passed = np.average([judged(marked, tau)[_PASSED].to_numpy() for tau in values], 0, counts)
     accused = (honest.pp.to_numpy()[:, None] > taus).mean(1)
-    return pd.concat([marked.assign(vsr=passed[:, 0], wca=passed[:, 1]), honest.assign(fpr=accused)])
+    return pd.concat([marked.assign(**dict(zip(_PASSED, passed.T, strict=True))), honest.assign(fpr=accused)])
 
 
 def _varied(results: Results, vary: Callable[[pd.DataFrame, np.ndarray], dict[float, pd.DataFrame]]) -> pd.DataFrame:
@@ -122,7 +125,7 @@ def _by_samples(results: Results) -> pd.DataFrame:
     points = results.judged(results.points("samples"))
     honest = points[points.honest]
     return pd.concat(
-        [points[~points.honest], honest.assign(scheme="independent", fpr=honest.vsr, vsr=np.nan, wca=np.nan)]
+        [points[~points.honest], honest.assign(scheme="independent", fpr=honest.vsr).drop(columns=_PASSED)]
     )
 
 
@@ -146,7 +149,7 @@ class _Ablation:
 
     def show(self, results: Results) -> Figure:
         points = self.outcomes(results).dropna(axis=1, how="all")
-        return show_curves(points, "x", self.label, [y for y in ("vsr", "wca", "fpr") if y in points], True, self.names)
+        return show_curves(points, "x", self.label, [y for y in (*_PASSED, "fpr") if y in points], True, self.names)
 
     def claims(self, results: Results) -> list[Claim]:
         claims: list[Claim] = []

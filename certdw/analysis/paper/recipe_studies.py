@@ -133,16 +133,10 @@ def _estimated(values: pd.Series, estimate: Callable[[str, Any], dict[str, float
 def variant_table(results: Results, table: str) -> pd.DataFrame:
     "A row for each σ, variant and scheme, in percent, with intervals."
     groups = variant_outcomes(results, table).groupby([*_CELL, "scheme"], sort=False)
-    columns = {}
-    for name, column in {
-        "BA": "ba",
-        "WSR": "wsr",
-        "noisy WSR": "noisy_wsr",
-        "W": "wr",
-        "VSR": "vsr",
-        "WCA": "wca",
-    }.items():
-        columns[name] = groups[column].agg(_estimated, rate if column in ("vsr", "wca") else mean)
+    means = {"BA": "ba", "WSR": "wsr", "noisy WSR": "noisy_wsr", "W": "wr"}
+    rates = {"VSR": "vsr", "WCA": "wca", "WCA, finite M": "wca_finite"}
+    columns = {name: groups[column].agg(_estimated, mean) for name, column in means.items()}
+    columns |= {name: groups[column].agg(_estimated, rate) for name, column in rates.items()}
     return pd.DataFrame({"n": groups.size(), "τ": (100 * groups.tau.first()).round(1)} | columns)
 
 
@@ -238,12 +232,12 @@ def _transfer_outcomes(results: Results) -> pd.DataFrame:
 
 
 def show_transfer(results: Results) -> Figure:
-    "VSR, WCA and FPR for each pair of nets."
+    "VSR, both kinds of WCA and FPR for each pair of nets."
     groups = list(_transfer_outcomes(results).groupby(["dataset", "sigma"]))
-    figure, axes = panels(len(groups), 3, height=3.3, sharey="row")
-    figure.set_figwidth(11)
+    titles = {"vsr": "VSR", "wca": "WCA", "wca_finite": "WCA, finite M", "fpr": "FPR"}
+    figure, axes = panels(len(groups), len(titles), height=3.3, sharey="row")
     for row, ((dataset, sigma), points) in zip(axes, groups, strict=True):
-        for ax, column in zip(row, ("vsr", "wca", "fpr"), strict=True):
+        for ax, (column, title) in zip(row, titles.items(), strict=True):
             cells = points.dropna(subset=column).groupby(["calibration", "variant"])[column]
             text = cells.agg(lambda x: f"{rate('x', x)['x']:.0f}\n{as_range(rate('x', x))}").unstack()
             share = 100 * cells.mean().astype(float).unstack()
@@ -251,7 +245,7 @@ def show_transfer(results: Results) -> Figure:
                 share, vmin=0, vmax=100, cmap="Blues", annot=text, fmt="", annot_kws={"size": 8}, cbar=False, ax=ax
             )
             ax.set(
-                title=f"{dataset}, σ = {sigma:g}: {column.upper()}, %",
+                title=f"{dataset}, σ = {sigma:g}: {title}, %",
                 xlabel="the suspect's net",
                 ylabel="the benign models' net" * (column == "vsr"),
             )

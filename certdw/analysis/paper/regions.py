@@ -133,25 +133,14 @@ def _range_claims(dataset: str, points: pd.DataFrame) -> list[Claim]:
     small, large = (group for _, group in lowest.groupby("range"))
     areas = [_region_area(*_RANGES[1], cell.tau.iloc[0], cell.sigma.iloc[0]) for cell in (lowest, highest)]
     fewer = small.wca.mean() > large.wca.mean() if lowest.wca.any() else None
+    certified = f"{rate_text(small.wca)}, then {rate_text(large.wca)}"
+    certified += f"; with finite M {rate_text(small.wca_finite)}, then {rate_text(large.wca_finite)}"
+    robustness = f"{mean_text(small.wr)}, then {mean_text(large.wr)}"
+    grown = f"{areas[0]:.3f}, then {areas[1]:.3f}"
     return [
-        (
-            dataset,
-            "Larger triggers are certified less often (13, then 3 models)",
-            f"{rate_text(small.wca)}, then {rate_text(large.wca)}",
-            fewer,
-        ),
-        (
-            dataset,
-            "They have a higher W (58, then 68)",
-            f"{mean_text(small.wr)}, then {mean_text(large.wr)}",
-            large.wr.mean() > small.wr.mean(),
-        ),
-        (
-            dataset,
-            "The region grows with σ (area 0.133, then 0.218)",
-            "{:.3f}, then {:.3f}".format(*areas),
-            areas[1] > areas[0],
-        ),
+        (dataset, "Larger triggers are certified less often (13, then 3 models)", certified, fewer),
+        (dataset, "They have a higher W (58, then 68)", robustness, large.wr.mean() > small.wr.mean()),
+        (dataset, "The region grows with σ (area 0.133, then 0.218)", grown, areas[1] > areas[0]),
     ]
 
 

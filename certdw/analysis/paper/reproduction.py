@@ -37,28 +37,23 @@ def paper_cells(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def show_reproduction(summary: pd.DataFrame) -> Figure:
-    "VSR and WCA at the paper's noise levels: ours with intervals, and the paper's."
+    "VSR and both kinds of WCA at the paper's noise levels: ours with intervals, and the paper's."
     groups = list(paper_cells(summary).groupby("dataset"))
-    figure, axes = panels(len(groups), 2)
-    figure.set_figwidth(8.5)
+    figure, axes = panels(len(groups), 3)
+    dash = {"color": "black", "markersize": 11, "markeredgewidth": 1.8, "label": "the paper's"}
     for row, (dataset, cells) in zip(axes, groups, strict=True):
         schemes = [scheme for scheme in [*WATERMARKS, "hardened"] if scheme in set(cells.scheme)]
-        for ax, name in zip(row, ("vsr", "wca"), strict=True):
+        for ax, (name, title) in zip(
+            row, {"vsr": "VSR", "wca": "WCA", "wca_finite": "WCA, finite M"}.items(), strict=True
+        ):
             for i, scheme in enumerate(schemes):
                 own = cells[cells.scheme == scheme]
                 style = style_of(scheme) | {"linestyle": "", "markersize": 6}
                 places = own.sigma.map(SIGMAS[dataset].index) + 0.18 * (i - (len(schemes) - 1) / 2)
                 ax.errorbar(places, own[name], np.abs(own[[f"{name}_low", f"{name}_high"]].T - own[name]), **style)
-                ax.plot(
-                    places,
-                    own[f"{name}_paper"],
-                    "_",
-                    color="black",
-                    markersize=11,
-                    markeredgewidth=1.8,
-                    label="the paper's",
-                )
-            ax.set(title=dataset, xlabel="σ", ylabel=f"{name.upper()}, %", ylim=(-4, 104))
+                if f"{name}_paper" in own:
+                    ax.plot(places, own[f"{name}_paper"], "_", **dash)
+            ax.set(title=dataset, xlabel="σ", ylabel=f"{title}, %", ylim=(-4, 104))
             ax.set_xticks(range(3), SIGMAS[dataset])
     return add_legend(figure, 5)
 
@@ -165,7 +160,8 @@ def reproduction_claims(summary: pd.DataFrame) -> list[Claim]:
             "The same by S, as its code counts": _count((ours.vsr_stability - ours.vsr_paper).abs() <= TOLERANCE),
             "The paper's VSR is inside our interval": _count(ours.vsr_paper.between(ours.vsr_low, ours.vsr_high)),
             f"The WCA is the paper's, within {TOLERANCE} points": _count(
-                (ours.wca - ours.wca_paper).abs() <= TOLERANCE
+                (ours.wca - ours.wca_paper).abs() <= TOLERANCE,
+                f"; with finite M in {((ours.wca_finite - ours.wca_paper).abs() <= TOLERANCE).sum()}",
             ),
             "Calibration raises the VSR over CertDW-V": _count(ours.vsr > uncalibrated.vsr),
             f"The FPR is {honest.fpr_paper.max():.0f} at most": _count(
@@ -174,7 +170,8 @@ def reproduction_claims(summary: pd.DataFrame) -> list[Claim]:
             "The paper's FPR is inside our interval": _count(honest.fpr_paper.between(honest.fpr_low, honest.fpr_high)),
         }
         if len(vanilla) == len(ours):
-            found["A small trigger raises the WCA over Vanilla"] = _count(ours.wca > vanilla.wca)
+            finite = f"; with finite M in {(ours.wca_finite > vanilla.wca_finite).sum()}"
+            found["A small trigger raises the WCA over Vanilla"] = _count(ours.wca > vanilla.wca, finite)
         if len(hardened):
             beaten = (hardened[["vsr", "wca_finite"]] >= best).all(axis=1)
             found["hardened meets the paper's best VSR and WCA, even with finite M"] = _count(beaten)

@@ -28,7 +28,8 @@ def noise_table(results: Results) -> pd.DataFrame:
         marked = own_votes(with_thresholds(scores, results.kappa, results.alpha))
         for (dataset, sigma), cell in judged(marked, marked.tau).groupby(["dataset", "sigma"]):
             row = {"dataset": dataset, "σ": sigma, "noise": noise, "n": len(cell), "τ": cell.tau.iloc[0]}
-            row |= {name.upper(): as_interval(rate("x", cell[name])) for name in ("vsr", "wca")}
+            titles = {"vsr": "VSR", "wca": "WCA", "wca_finite": "WCA, finite M"}
+            row |= {title: as_interval(rate("x", cell[name])) for name, title in titles.items()}
             rows.append(row | {"smallest trigger": cell.r.min()})
     return pd.DataFrame(rows).set_index(["dataset", "σ", "noise"]).sort_index().round(3)
 
