@@ -1,6 +1,6 @@
 """The committed scores are whole, and what is said of them is what they say."""
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import nbformat
@@ -9,7 +9,15 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
+from certdw.analysis.attacks.shifts import plan_shifts
+from certdw.analysis.attacks.study import plan_attacks, plan_strip
 from certdw.analysis.figures import FIGURES
+from certdw.analysis.paper.ablations import plan_samples
+from certdw.analysis.paper.cost import plan_cost
+from certdw.analysis.paper.features import plan_features
+from certdw.analysis.paper.perturbations import plan_noise, plan_plane
+from certdw.analysis.paper.recipe_studies import plan_causes, plan_transfer
+from certdw.analysis.paper.regions import plan_draws, plan_region
 from certdw.analysis.paper.reproduction import paper_cells
 from certdw.analysis.paper.tables import (
     OUTCOMES,
@@ -22,13 +30,18 @@ from certdw.analysis.paper.tables import (
 )
 from certdw.analysis.paper.uniform import under_both
 from certdw.analysis.twin_results import twins_headline
-from certdw.experiments.profiles import load_profile
+from certdw.experiments.profiles import load_profile, study_profile
 from certdw.experiments.results import Results, own_votes
 from certdw.experiments.summary import judged, learnt, read_scores, summarise
 
 ROOT = Path(__file__).resolve().parents[1]
 run_in = cache(Results)
 RESULTS = run_in(ROOT / "results")
+# The hashes of the two files that the committed runs read.
+DATA_NAMES = {
+    "cifar10": "ed317aba5139658e861663cf14965367c139193b6ce853744c6107b6b0a06ecb",
+    "gtsrb": "349f53ac0379ec055022ede32a3907c90a5fd4ee54c842ac7a5dae274ff1fffb",
+}
 
 
 @cache
@@ -63,6 +76,30 @@ def test_the_summary_is_that_of_the_scores(folder):
         "summary-wsr90.csv": summarise(learnt(scores)),
     }.items():
         pd.testing.assert_frame_equal(pd.read_csv(ROOT / folder / name), computed, check_dtype=False, atol=0.011)
+
+
+@pytest.mark.parametrize(
+    ("study", "table", "planner"),
+    [
+        ("perturbations", "noise", plan_noise),
+        ("perturbations", "plane", plan_plane),
+        ("features", "tsne", plan_features),
+        ("causes", "causes", plan_causes),
+        ("transfer", "transfer", plan_transfer),
+        ("ablations", "samples", plan_samples),
+        ("ablations", "draws", plan_draws),
+        ("regions", "region", plan_region),
+        ("attacks", "attacks", plan_attacks),
+        ("attacks", "strip", plan_strip),
+        ("shifts", "shifts", partial(plan_shifts, results=RESULTS)),
+        ("cost", "cost", plan_cost),
+    ],
+)
+def test_a_study_carries_on_from_its_committed_rows(study, table, planner):
+    rows = read_scores(RESULTS.path(table))
+    settings = load_profile(study_profile("cpu", study))
+    jobs = [job for dataset in set(rows.dataset) for job in planner(settings[dataset], DATA_NAMES[dataset])]
+    assert set(rows.id) == {row_id for job in jobs for row_id in job.row_ids}
 
 
 @pytest.mark.parametrize("n_draws", [8, 1024, 100_000])

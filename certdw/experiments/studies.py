@@ -16,7 +16,7 @@ import pandas as pd
 from torch import nn
 
 from ..core.storage import fingerprint, require
-from ..core.stored import attributes, stored
+from ..core.stored import stored
 from ..datasets.data import Dataset
 from .cache import Row, seal
 from .grid import Grid
@@ -44,9 +44,7 @@ class Measurement:
     @property
     def row_ids(self) -> list[str]:
         how = stored("scoring", self.setting)
-        names = {attribute: name for name, attribute in attributes("measurements").items()}
-        what = [names.get(self.measure.__name__, self.measure.__name__), self.parameters, self.labels]
-        what += self.depends_on
+        what = [self.measure.__name__.lstrip("_"), self.parameters, self.labels, *self.depends_on]
         return [fingerprint([self.name, (self.owner or self.model).name, how, what])[:16]]
 
     def train(self, data: Dataset) -> nn.Module:
@@ -134,5 +132,5 @@ def open_study(name: str, given: dict[str, Any], before: set[str]) -> Study:
     flags: dict[str, Any] = {
         flag: given[flag] or None for flag in ("out", "settings", "data", "cache", "scheduler", "workers")
     }
-    flags |= {flag: bool(given.get(flag)) for flag in ("trained_only", "force")}
+    flags |= {flag: bool(given[flag]) for flag in ("trained_only", "force")}
     return Study(name, Grid(given["profile"], **flags), given["datasets"])
