@@ -10,7 +10,6 @@ import torch
 from clusters import cluster_here
 from toys import save_npz, toy_data
 
-from certdw.analysis.paper.pilot import plan_pilot
 from certdw.core.storage import InputError
 from certdw.datasets.data import load
 from certdw.experiments.cache import Cache
@@ -46,23 +45,6 @@ swap_parts = yes
 def first_models(profile="authors", dataset="cifar10", **changes):
     setting = load_profile(profile)[dataset].model_copy(update=changes)
     return {job.model.scheme: job.model for job in plan(setting, "data") if job.model.index == 0}
-
-
-def test_a_snapshot_is_the_model_that_stops_there():
-    setting = load_profile("authors.pilot")["cifar10"]
-    recipe = replace(setting.recipe, architecture="pooled", epochs=7, batch_size=20)
-    job = plan_pilot(setting.model_copy(update={"recipe": recipe, "copies": 2}), "data")[0]
-    states = job.train(DATA)
-    assert len(states) == len(job.blank(DATA)) == 2 and job.name != job.model.name
-    for state, epochs in zip(states, (5, 7), strict=True):
-        stopped = replace(job.model, recipe=replace(recipe, epochs=epochs)).train(DATA)
-        torch.testing.assert_close(state.state_dict(), stopped.state_dict(), rtol=0, atol=0)
-
-
-def test_the_pilot_has_none_of_the_secrets_of_the_tables():
-    piloted = {job.model.secret for job in plan_pilot(load_profile("authors.pilot")["gtsrb"], "data")}
-    assert len(piloted) == 3
-    assert piloted.isdisjoint(job.model.secret for job in plan(load_profile("tables")["gtsrb"], "data"))
 
 
 def test_released_models_and_rows_keep_their_names():

@@ -1,7 +1,9 @@
 """The committed scores are whole, and what is said of them is what they say."""
 
+import ast
 from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import nbformat
 import numpy as np
@@ -14,24 +16,13 @@ from certdw.analysis.attacks.study import plan_attacks, plan_strip
 from certdw.analysis.figures import FIGURES
 from certdw.analysis.paper.ablations import plan_samples
 from certdw.analysis.paper.cost import plan_cost
-from certdw.analysis.paper.features import plan_features
-from certdw.analysis.paper.perturbations import plan_noise, plan_plane
+from certdw.analysis.paper.perturbations import plan_features, plan_noise, plan_plane
 from certdw.analysis.paper.recipe_studies import plan_causes, plan_transfer
 from certdw.analysis.paper.regions import plan_draws, plan_region
 from certdw.analysis.paper.reproduction import paper_cells
-from certdw.analysis.paper.tables import (
-    OUTCOMES,
-    gap_table,
-    model_counts,
-    outcome_table,
-    target_claims,
-    threshold_table,
-    vsr_table,
-)
-from certdw.analysis.paper.uniform import under_both
-from certdw.analysis.twin_results import twins_headline
 from certdw.experiments.profiles import load_profile, study_profile
 from certdw.experiments.results import Results, own_votes
+from certdw.experiments.scoring import plan
 from certdw.experiments.summary import judged, learnt, read_scores, summarise
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -42,6 +33,21 @@ DATA_NAMES = {
     "cifar10": "ed317aba5139658e861663cf14965367c139193b6ce853744c6107b6b0a06ecb",
     "gtsrb": "349f53ac0379ec055022ede32a3907c90a5fd4ee54c842ac7a5dae274ff1fffb",
 }
+
+
+def defined_in(chapter):
+    """The imports, constants and functions of a chapter, without running the rest of it."""
+    cells = nbformat.read(ROOT / "nbs" / f"{chapter}.ipynb", 4).cells
+    names = {}
+    for node in (node for cell in cells if cell.cell_type == "code" for node in ast.parse(cell.source).body):
+        is_constant = isinstance(node, ast.Assign | ast.AugAssign) and ast.unparse(node).split()[0].isupper()
+        if is_constant or isinstance(node, ast.Import | ast.ImportFrom | ast.FunctionDef):
+            exec(ast.unparse(node), names)
+    return SimpleNamespace(**names)
+
+
+REPRODUCTION = defined_in("4_results/01_reproduction")
+CAUSES = defined_in("4_results/02_causes")
 
 
 @cache
@@ -134,14 +140,14 @@ def test_no_saved_table_has_the_wca_without_that_for_finite_draws():
 
 
 def test_the_readme_and_the_chapter_have_the_current_table_of_twins():
-    table = twins_headline(read_scores(RESULTS.path("twins")))
+    table = defined_in("5_attacks/04_twins").twins_headline(read_scores(RESULTS.path("twins")))
     assert len(table.splitlines()) > 10 and table in (ROOT / "README.md").read_text(encoding="utf-8")
     cells = nbformat.read(ROOT / "nbs/5_attacks/04_twins.ipynb", 4).cells
     assert table in [output.data.get("text/markdown") for cell in cells for output in cell.get("outputs", [])]
 
 
 def test_the_readme_and_the_chapter_have_the_current_table_of_the_paper():
-    table = vsr_table(summary_of(RESULTS.folder / "paper"))
+    table = REPRODUCTION.vsr_table(summary_of(RESULTS.folder / "paper"))
     assert len(table.splitlines()) == 2 + 8 and table in (ROOT / "README.md").read_text(encoding="utf-8")
     cells = nbformat.read(ROOT / "nbs/4_results/01_reproduction.ipynb", 4).cells
     assert table in [output.data.get("text/markdown") for cell in cells for output in cell.get("outputs", [])]
@@ -149,25 +155,22 @@ def test_the_readme_and_the_chapter_have_the_current_table_of_the_paper():
 
 def test_the_run_for_the_papers_tables_skips_no_seed():
     scores = run_in(RESULTS.folder / "paper").scores
-    counts = model_counts(scores, load_profile("tables"))
-    assert len(counts) >= 10 and (counts.scored == counts.planned).all()
-    for (dataset, scheme), planned in counts.planned.items():
-        for sigma in scores.query("dataset == @dataset").sigma.unique():
-            cell = scores.query("dataset == @dataset and scheme == @scheme and sigma == @sigma")
-            assert sorted(cell["index"]) == list(range(planned)), (dataset, scheme, sigma)
+    jobs = [job for setting in load_profile("tables").values() for job in plan(setting, "data")]
+    planned = [(job.dataset, job.model.scheme, job.model.index, sigma) for job in jobs for sigma in job.sigmas]
+    assert sorted(scores.set_index(["dataset", "scheme", "index", "sigma"]).index) == sorted(planned)
 
 
 def test_uniform_noise_scored_the_same_weights():
-    models = under_both(RESULTS).groupby("model")
+    models = defined_in("4_results/06_certificates").under_both(RESULTS).groupby("model")
     assert len(models) >= 8 and (models[["ba", "ba_noise_003"]].nunique() == 1).all(axis=None)
 
 
-def test_the_targets_are_judged_on_a_finished_run_alone(summary):
+def test_the_papers_own_figures_meet_the_targets_and_the_cheap_run_does_not(summary):
     cells = paper_cells(summary)
+    met = [("in 18 of 18", True), ("in 18 of 18", True), ("in 6 of 6", True)]
     perfect = cells.assign(vsr=cells.vsr_paper, vsr_low=0, vsr_high=100)[summary.columns]
-    assert [claim[2:] for claim in target_claims(perfect, True)] == [*[("in 18 of 18", True)] * 2, ("in 6 of 6", True)]
-    assert [claim[3] for claim in target_claims(summary, True)][:2] == [False, False]
-    assert [claim[3] for claim in target_claims(summary, False)] == [None] * 3
+    assert [claim[2:] for claim in REPRODUCTION.target_claims(perfect)] == met
+    assert [claim[3] for claim in REPRODUCTION.target_claims(summary)][:2] == [False, False]
 
 
 def test_each_way_to_fail_is_told_apart():
@@ -177,14 +180,14 @@ def test_each_way_to_fail_is_told_apart():
         {"scheme": f"case {i}", "wr": min(own) / 100, "wsr": 0.9 - i / 100, "probes": [{"hits": own}]}
         for i, own in enumerate(hits)
     ]
-    table = outcome_table(pd.DataFrame([benign, *marked]).assign(dataset="toy", sigma=1.0, n_draws=100))
-    assert (table[list(OUTCOMES)].to_numpy() == np.eye(4)).all() and table["WSR ≥ 90%"].tolist() == [1, 0, 0, 0]
+    table = CAUSES.outcome_table(pd.DataFrame([benign, *marked]).assign(dataset="toy", sigma=1.0, n_draws=100))
+    assert (table[list(CAUSES.OUTCOMES)].to_numpy() == np.eye(4)).all() and table["WSR ≥ 90%"].tolist() == [1, 0, 0, 0]
 
 
 def thresholds_of(*calibrations, wr=(0.05, 0.7, 0.8, 0.99)):
     rows = [{"scheme": "benign", "pp": pp, "sigma": i} for i, own in enumerate(calibrations) for pp in own]
     rows += [{"scheme": "badnets", "wr": own, "sigma": i} for i in range(len(calibrations)) for own in wr]
-    return threshold_table(pd.DataFrame(rows).assign(dataset="toy"))
+    return REPRODUCTION.threshold_table(pd.DataFrame(rows).assign(dataset="toy"))
 
 
 def test_the_thresholds_interval_holds_the_quantile_that_it_estimates():
@@ -203,7 +206,7 @@ def gap_of(published, wsr=(0.95, 0.5, 0.9, 0.5)):
     marked = {"scheme": "badnets", "wr": [0.9, 0.6, 0.4, 0.1], "stability": [0.9, 0.9, 0.85, 0.8], "wsr": wsr}
     honest = {"scheme": ["benign", *3 * ["independent"]], "pp": [0.8, 0.3, 0.4, 0.7]}
     scores = pd.concat([pd.DataFrame(marked), pd.DataFrame(honest)], ignore_index=True).assign(dataset="toy", sigma=1.0)
-    return gap_table(scores, pd.Series({("toy", 1.0): published})).iloc[0]
+    return REPRODUCTION.gap_table(scores, pd.Series({("toy", 1.0): published})).iloc[0]
 
 
 def test_each_rule_counts_its_own_models():

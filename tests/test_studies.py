@@ -10,11 +10,11 @@ from clusters import cluster_here
 from toys import save_npz
 
 from certdw import cli
-from certdw.analysis.attacks.results import survival_table
+from certdw.analysis.attacks.results import survival_cells
 from certdw.analysis.attacks.shifts import shift_claims
 from certdw.analysis.attacks.study import ATTACKS, plan_attacks, plan_strip
 from certdw.analysis.figures import FIGURES, redraw
-from certdw.analysis.paper.recipe_studies import imagenet_claims, variant_outcomes
+from certdw.analysis.paper.recipe_studies import variant_outcomes
 from certdw.core.storage import InputError
 from certdw.datasets.data import balanced, load
 from certdw.experiments.execution import execute, one_kernel, study_names
@@ -56,15 +56,6 @@ benign_models = 1
 epochs = 1
 benign_epochs = 1
 
-[tiny.pilot]
-based_on = tiny.causes
-architecture = strided
-draws = 8
-
-[tiny.leads]
-based_on = tiny.pilot
-test_images = 20
-
 [tiny.transfer]
 based_on = tiny.causes
 architectures = stn-narrow, mobilenet-v3-narrow
@@ -93,11 +84,16 @@ def run(tmp_path_factory):
         yield here / "run"
 
 
+def outputs_of(run, study):
+    cells = nbformat.read(run / "notebooks" / f"study-{study}.ipynb", 4).cells
+    return [output for cell in cells for output in cell.get("outputs", [])]
+
+
 @pytest.mark.parametrize("study", study_names())
 def test_a_study_has_a_figure_and_ends_with_its_claims(run, study):
-    cells = nbformat.read(run / "notebooks" / f"study-{study}.ipynb", 4).cells
-    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.get("outputs", []))
-    claims = cells[-1].outputs[-1].data["text/html"]
+    outputs = outputs_of(run, study)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    claims = outputs[-1].data["text/html"]
     assert "<th>agrees</th>" in claims and "digits" in claims and "nan" not in claims
 
 
@@ -106,16 +102,7 @@ def test_every_figure_is_redrawn_from_the_scores_alone(run):
         Path("scores", path.relative_to(run)).parent.mkdir(exist_ok=True, parents=True)
         Path("scores", path.relative_to(run)).write_bytes(path.read_bytes())
     drawn = {name.removesuffix(".png") for name in redraw("scores")}
-    of_other_runs = {
-        "reproduction",
-        "paper-tables",
-        "paper-models",
-        "paper-attacks",
-        "uniform",
-        "leads",
-        "honest-users",
-    }
-    assert drawn == FIGURES.keys() - of_other_runs - {"witness-thieves", "witness-rate", "twins", "dilution"}
+    assert drawn == FIGURES.keys() - {"reproduction", "paper-tables", "witness-thieves"}
     assert all(path.stat().st_size > 10_000 for path in Path("figures").iterdir())
 
 
@@ -140,15 +127,18 @@ def test_the_study_at_224_pixels_judges_each_sigma_and_counts_a_model_once(run):
     outcomes = variant_outcomes(Results(run), "imagenet")
     benign = Results(run).points("imagenet").query("scheme == 'benign'")
     assert outcomes.sigma.tolist() == [0.05, 0.35] and outcomes.tau.tolist() == benign.pp.tolist()
-    wsr, low, high = imagenet_claims(Results(run))
-    assert wsr[2].endswith("n = 1") and "σ = 0.05" in low[1] and "σ = 0.35" in high[1]
+    claims = outputs_of(run, "imagenet")[-1].data["text/html"]
+    assert claims.count("the WSR is") == 1 and "n = 2" not in claims and "σ = 0.05" in claims and "σ = 0.35" in claims
 
 
 def test_the_table_has_every_scheme_and_attack(run):
-    table = survival_table(Results(run)).loc["digits"]
-    assert list(table.index) == [*ATTACKS, "honest model"]
-    assert list(table.columns) == ["badnets", "badnets, uncertified", "hardened", "witness"]
-    assert table.hardened.str[:3][["none", "refusing", "honest model"]].tolist() == ["1/1", "0/1", "0/1"]
+    cells = survival_cells(Results(run))
+    caught = cells.groupby(["attack", "scheme"], observed=True).caught.agg(list).unstack()
+    assert list(caught.index) == [*ATTACKS, "honest model"]
+    assert list(caught.columns) == ["badnets", "badnets, uncertified", "hardened", "witness"]
+    assert caught.hardened[["none", "refusing", "honest model"]].tolist() == [[True], [False], [False]]
+    shown = next(output.data["text/html"] for output in outputs_of(run, "attacks") if "data" in output)
+    assert shown.count("/1 (") == len(cells)
 
 
 def test_the_certificate_holds_and_the_search_succeeds_beyond_it(run):
@@ -181,7 +171,7 @@ def test_a_wrong_study_is_refused_at_once(certdw, flags, message):
 def test_every_shipped_study_profile_loads(profile):
     for study in study_names():
         settings = load_profile(study_profile(profile, study)).values()
-        may_be_small = profile == "smoke" or study in ("causes", "leads", "pilot")
+        may_be_small = profile == "smoke" or study == "causes"
         assert may_be_small or all(setting.watermarked_models >= 5 for setting in settings)
 
 

@@ -92,7 +92,7 @@ def _speeds(recipe: Recipe, shape: tuple[int, int, int], n_classes: int) -> tupl
 
 
 def _seconds(job: PaperJob, cache: Cache, sizes: tuple[int, int, int], speeds: tuple[float, float]) -> float:
-    (n_train, n_test, n_classes) = sizes
+    n_train, n_test, n_classes = sizes
     model = job.model
     n_images = n_train + (n_classes - 1) * (model.form and model.form.copies or 0)
     if model.scheme == "benign":

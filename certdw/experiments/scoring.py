@@ -6,7 +6,7 @@
 __all__ = ['REVISION', 'Point', 'Model', 'Subject', 'noisy_share', 'reference_scores', 'PaperJob', 'plan']
 
 # %% ../../nbs/internals/experiments/scoring.ipynb #b5c33f1f
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -120,16 +120,12 @@ class Model:
             return with_copies(images, labels, mark, copies, self.secret, before)
         return poison(images, labels, [mark], self.rate, self.secret)
 
-    def train(
-        self, data: Dataset, after_epoch: Callable[[int, nn.Module], object] = lambda n_done, net: None
-    ) -> nn.Module:
+    def train(self, data: Dataset) -> nn.Module:
         images, labels = self.training_set(data)
         n_copies = len(images) - len(self.unmarked_set(data)[0])
         n_unaugmented = n_copies if self.form and self.form.augmented == "before" else 0
         seed = draw(self.secret, "training")
-        return train_model(
-            images, labels, data.n_classes, self.recipe, seed, n_unaugmented=n_unaugmented, after_epoch=after_epoch
-        )
+        return train_model(images, labels, data.n_classes, self.recipe, seed, n_unaugmented=n_unaugmented)
 
     def blank(self, data: Dataset) -> nn.Module:
         return build(self.recipe.architecture, data.shape, data.n_classes)

@@ -28,10 +28,7 @@ def fine_tune(
     seed: int = 0,
     watch: Callable[[int, nn.Module], object] = lambda n_done, net: None,
 ) -> nn.Module:
-    """Train `net` further on N×H×W×C bytes and their labels, by `recipe` and from `seed`.
-
-    Returns a copy, which `watch` sees after each epoch.
-    """
+    "Return a copy of `net` that is trained further on N×H×W×C bytes. `watch` sees it after each epoch."
     tuned = copy.deepcopy(net)
     with seeded(seed):
         return fit_fastest(tuned, images, labels, recipe, after_epoch=lambda n_done: watch(n_done, tuned))
@@ -54,10 +51,7 @@ class _Mask(nn.Module):
 
 @torch.no_grad()
 def prune(net: nn.Module, images: np.ndarray, share: float) -> nn.Module:
-    """Silence the quietest `share` of the channels that the dense layers of `net` get.
-
-    Ranks them on `images`, and returns the pruned net.
-    """
+    "Return `net` with the `share` of its last channels that is quietest on `images` silenced."
     layers = layers_of(net)
     cut = _n_trunk_layers(layers)
     activity = torch.cat(
@@ -68,10 +62,7 @@ def prune(net: nn.Module, images: np.ndarray, share: float) -> nn.Module:
 
 # %% ../../nbs/internals/thieves/repairs.ipynb #c63efae9
 def _attention_maps(net: nn.Module, batch: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Run `net` on a `batch`.
-
-    Returns its scores, and its attention map at each size.
-    """
+    "The scores of `net` on a `batch`, and its attention map at each size."
     stages = {}
     for layer in layers_of(net):
         batch = layer(batch)
@@ -81,10 +72,7 @@ def _attention_maps(net: nn.Module, batch: Tensor) -> tuple[Tensor, list[Tensor]
 
 
 def _attention_gap(maps: list[Tensor], teacher: nn.Module, batch: Tensor) -> Tensor:
-    """Compare attention `maps` with those of `teacher` on the same `batch`.
-
-    Returns their mean squared difference, summed over the layers.
-    """
+    "The mean squared difference between `maps` and those of `teacher` on `batch`, summed over the layers."
     with torch.no_grad():
         wanted = _attention_maps(teacher, batch)[1]
     return torch.stack([F.mse_loss(own, other) for own, other in zip(maps, wanted, strict=True)]).sum()
@@ -110,19 +98,13 @@ def nad(
 # %% ../../nbs/internals/thieves/repairs.ipynb #385e0434
 @torch.no_grad()
 def strip_entropy(net: nn.Module, images: np.ndarray, overlays: np.ndarray) -> np.ndarray:
-    """Measure how unsure `net` is about `images` with each of `overlays` added.
-
-    Returns each image's mean entropy in bits.
-    """
+    "Return the mean entropy, in bits, of the predictions of `net` for each image with each of `overlays` added."
     added = torch.tensor(as_batch(overlays))
     chances = (net((image + added).clamp(max=1)).softmax(1) for image in torch.tensor(as_batch(images)))
     return np.array([torch.special.entr(rows).sum(1).mean().item() for rows in chances]) / np.log(2)
 
 
 def strip_boundary(clean_entropy: np.ndarray, false_alarms: float = 0.01) -> float:
-    """Set STRIP's boundary from the entropies of clean images, for the share `false_alarms`.
-
-    Returns the entropy below which a query is rejected.
-    """
+    "Return the entropy below which a query is rejected, as the share `false_alarms` of clean ones is."
     fitted = clean_entropy.mean() + norm.ppf(false_alarms) * clean_entropy.std()
     return float(max(fitted, np.quantile(clean_entropy, false_alarms)))

@@ -18,8 +18,7 @@ from torch import Tensor, nn
 from ..datasets.data import as_batch
 from ..datasets.images import to_bytes
 from ..nets.classifiers import Classifier
-from .evasion import denoising, noise_limit, refusing
-from .filters import as_jpeg
+from .evasion import as_jpeg, denoising, noise_limit, refusing
 from .learners import Learner
 from .tactics import Means
 

@@ -22,8 +22,7 @@ from ..core.storage import require
 from ..datasets.data import Dataset
 from ..nets.classifiers import predict
 from ..nets.training import Loss, Recipe
-from .evasion import best_fitted, from_teacher, with_noise
-from .filters import as_jpeg, notched
+from .evasion import as_jpeg, best_fitted, from_teacher, notched, with_noise
 from .learners import FromRecipe, Learner, OnCrops
 from .repairs import fine_tune, nad, prune
 
@@ -72,7 +71,8 @@ def _half(learner: Learner, means: Means) -> nn.Module:
 
 def taking_a_third(means: Means) -> Means:
     "Return the `means` of a thief who keeps a third of the stolen classes, and adds as many from his spare images."
-    stolen, spare = means.stolen, means.clean(1)
+    stolen = means.stolen
+    spare = means.clean(1)
     count = max(1, round(stolen.n_classes / 3))
     kept = np.sort(stream(means.secret, "thief's classes").permutation(stolen.n_classes)[:count])
     hers = keeping(stolen, np.flatnonzero(np.isin(stolen.y_train, kept)))
@@ -110,10 +110,7 @@ def _dropping(learner: Learner, means: Means) -> nn.Module:
 
 
 def _mixup_loss(model: nn.Module, batch: Tensor, labels: Tensor) -> Tensor:
-    """Compute the loss of `model` on random blends of two images of a `batch`, given their `labels`.
-
-    Each image first gets a random brightness, contrast and tint. Returns the mean loss.
-    """
+    "The loss on random blends of two images, each of which first gets a random brightness, contrast and tint."
     n, channels = batch.shape[:2]
     jitter = 1 + 0.4 * (2 * torch.rand(3, n, 1, 1, 1, device=batch.device) - 1)
     tint = 0.1 * (2 * torch.rand(n, channels, 1, 1, device=batch.device) - 1)

@@ -47,9 +47,8 @@ def _worst_shifts(
     shifts = torch.zeros_like(x, requires_grad=True)
     for _ in range(n_steps):
         noisy = (x + shifts + sigma * torch.randn(n_draws, *x.shape, generator=generator)).flatten(0, 1)
-        [gradient] = torch.autograd.grad(
-            odds_against(net(noisy.clamp(0, 1) if clipped else noisy), target).sum(), shifts
-        )
+        odds = odds_against(net(noisy.clamp(0, 1) if clipped else noisy), target)
+        [gradient] = torch.autograd.grad(odds.sum(), shifts)
         with torch.no_grad():
             shifts += 2.5 * radius / n_steps * nn.functional.normalize(gradient.flatten(1)).view_as(x)
             shifts.renorm_(2, 0, radius)
@@ -100,19 +99,11 @@ def _shifted_witness_test(subject: Subject) -> list[Point]:
                 subject.net, batch, mark.target, plan.sigma, multiple * radius, clipped=True, n_draws=1
             )
             sent = batch[rng.integers(len(batch), size=plan.n_draws)]
-            votes.append(
-                tally(
-                    classifier(sent + plan.sigma * rng.standard_normal(sent.shape, np.float32)), subject.data.n_classes
-                )
-            )
+            noisy = sent + plan.sigma * rng.standard_normal(sent.shape, np.float32)
+            votes.append(tally(classifier(noisy), subject.data.n_classes))
         p_value = min(1, N_VIEWS * exact_p_value(np.array(votes), [mark.target for mark in plan.marks]))
-        point = {
-            "sigma": plan.sigma,
-            "radius": round(radius, 4),
-            "multiple": multiple,
-            "p_value": float(f"{p_value:.4g}"),
-        }
-        points.append(point | {"overturned": p_value > plan.level})
+        point = {"sigma": plan.sigma, "radius": round(radius, 4), "multiple": multiple}
+        points.append(point | {"p_value": float(f"{p_value:.4g}"), "overturned": p_value > plan.level})
         if p_value > plan.level:
             break
     return points
@@ -121,12 +112,10 @@ def _shifted_witness_test(subject: Subject) -> list[Point]:
 def plan_shifts(setting: Setting, data: str, results: Results) -> list[Measurement]:
     "Every watermarked model at each σ, against the reference run's threshold, and the witness thieves."
     rules = [{"sigma": sigma, "tau": results.tau(setting.dataset, sigma)} for sigma in setting.sigmas]
-    jobs = [
-        Measurement(setting, model, _shifted_paper_test, rule) for model in models_of(setting, data) for rule in rules
-    ]
-    return jobs + [
-        Measurement(setting, model, _shifted_witness_test) for model in models_of(setting, data, ["witness"])
-    ]
+    marked = models_of(setting, data)
+    witnessed = models_of(setting, data, ["witness"])
+    jobs = [Measurement(setting, model, _shifted_paper_test, rule) for model in marked for rule in rules]
+    return jobs + [Measurement(setting, model, _shifted_witness_test) for model in witnessed]
 
 # %% ../../../nbs/internals/analysis/attacks/shifts.ipynb #8edba601
 def _falls(results: Results) -> pd.DataFrame:
@@ -151,14 +140,8 @@ def shift_claims(results: Results) -> list[Claim]:
     for dataset, falls in _falls(results).groupby("dataset"):
         within = falls.fell <= 1
         beyond = falls.fell < np.inf
-        claims.append(
-            (
-                dataset,
-                "No shift within the radius overturns a verdict",
-                f"overturned: {rate_text(within)}",
-                not within.any(),
-            )
-        )
+        found = f"overturned: {rate_text(within)}"
+        claims.append((dataset, "No shift within the radius overturns a verdict", found, not within.any()))
         found = f"overturned: {rate_text(beyond)}; the first at {falls.fell.min():g} radii"
         claims.append((dataset, "A larger shift does", found, beyond.any()))
     return claims

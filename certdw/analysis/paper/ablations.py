@@ -93,7 +93,7 @@ def _by_calibration_source(results: Results) -> pd.DataFrame:
 def _with_samples(subject: Subject, sigma: float, most: int) -> list[Point]:
     "The target's votes on 1 to `most` images of each class. A class that runs out of images repeats its first."
     classifier = subject.served()
-    (images, labels) = subject.held_out
+    images, labels = subject.held_out
     n_classes = subject.data.n_classes
     predictions = predict(classifier, images)
     points = []

@@ -67,18 +67,15 @@ def _timed(subject: Subject, sigma: float) -> list[Point]:
     training = np.cumsum([_seconds(partial(replace(subject.model, index=j).train, subject.data)) for j in range(4)])
     found = [("j", j + 1, round(float(seconds), 5)) for j, seconds in enumerate(training)]
     found += [("k", k, _seconds(partial(vote, k, n_draws))) for k in (5, 10, 20, 40)]
-    found += [
-        ("m", m, _seconds(partial(vote, 10, m)))
-        for m in (n_draws // 2 + n_draws % 2, n_draws, 2 * n_draws, 4 * n_draws)
-    ]
+    draws = [n_draws // 2 + n_draws % 2, n_draws, 2 * n_draws, 4 * n_draws]
+    found += [("m", m, _seconds(partial(vote, 10, m))) for m in draws]
     return [{"count": count, "value": value, "seconds": seconds} for count, value, seconds in found]
 
 
 def plan_cost(setting: Setting, data: str) -> list[Measurement]:
     "One benign model's timings."
-    return [
-        Measurement(setting, models_of(setting, data, ["benign"])[0], _timed, {"sigma": middle_sigma(setting.sigmas)})
-    ]
+    model = models_of(setting, data, ["benign"])[0]
+    return [Measurement(setting, model, _timed, {"sigma": middle_sigma(setting.sigmas)})]
 
 
 def _exponent(points: pd.DataFrame) -> tuple[float, float]:
@@ -93,7 +90,7 @@ _COUNTS = {"j": "benign models J", "k": "images K", "m": "draws M, for 10 images
 def show_cost(results: Results) -> Figure:
     "Seconds against each count, with a line through the origin."
     points = results.points("cost")
-    (figure, axes) = panels(1, 3)
+    figure, axes = panels(1, 3)
     for ax, (count, label) in zip(axes[0], _COUNTS.items(), strict=True):
         for (dataset, own), colour, marker in zip(
             points[points["count"] == count].groupby("dataset"), PALETTE, "osD^", strict=False
@@ -112,14 +109,12 @@ def cost_claims(results: Results) -> list[Claim]:
         for count, own in counts.items():
             power, half = _exponent(own)
             claim = f"The cost is linear in {count.upper()} (a power of 0.8 to 1.2)"
-            claims.append(
-                (dataset, claim, f"{power:.2f} ({power - half:.2f}–{power + half:.2f})", abs(power - 1) <= 0.2)
-            )
+            found = f"{power:.2f} ({power - half:.2f}–{power + half:.2f})"
+            claims.append((dataset, claim, found, abs(power - 1) <= 0.2))
         training, voting = (counts[count].seconds.sum() / counts[count].value.sum() for count in "jk")
         claim = (
             "Training a benign model costs far more than its votes (120 s and 3 s for 10 classes; five times or more)"
         )
-        claims.append(
-            (dataset, claim, f"{training:.1f} s and {10 * voting:.1f} s for 10 images", training >= 50 * voting)
-        )
+        found = f"{training:.1f} s and {10 * voting:.1f} s for 10 images"
+        claims.append((dataset, claim, found, training >= 50 * voting))
     return claims

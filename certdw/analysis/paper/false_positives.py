@@ -89,17 +89,10 @@ def false_positive_claims(results: Results) -> list[Claim]:
             benign, independent = _honest_pp(cell)
             p_value = _dominance_p_value(benign, independent)
             found = f"mean PP: benign {mean_text(benign)}; independent {mean_text(independent)}; p = {p_value:.2g}"
-            claims.append(
-                (dataset, f"σ = {sigma:g}: benign PP dominates (not rejected at 0.05)", found, p_value > 0.05)
-            )
+            claim = f"σ = {sigma:g}: benign PP dominates (not rejected at 0.05)"
+            claims.append((dataset, claim, found, p_value > 0.05))
         own = table[table.dataset == dataset]
         held = own["95% quantile"] <= own["paper's bound"]
-        claims.append(
-            (
-                dataset,
-                "At the middle σ, the FPR's 95% quantile is within the bound",
-                f"in {held.sum()} of {len(held)} settings",
-                held.all(),
-            )
-        )
+        claim = "At the middle σ, the FPR's 95% quantile is within the bound"
+        claims.append((dataset, claim, f"in {held.sum()} of {len(held)} settings", held.all()))
     return claims

@@ -146,12 +146,10 @@ def _range_claims(dataset: str, points: pd.DataFrame) -> list[Claim]:
 
 def region_claims(results: Results) -> list[Claim]:
     "The paper's claims about trigger sizes, which it makes for GTSRB, and about finite M."
-    claims = [
-        claim for pair in results.judged(results.points("region")).groupby("dataset") for claim in _range_claims(*pair)
-    ]
-    for dataset, points in results.judged(
-        results.points("draws").query("multiple >= 1 and scheme != 'hardened'")
-    ).groupby("dataset"):
+    sized = results.judged(results.points("region"))
+    claims = [claim for dataset, points in sized.groupby("dataset") for claim in _range_claims(dataset, points)]
+    drawn = results.judged(results.points("draws").query("multiple >= 1 and scheme != 'hardened'"))
+    for dataset, points in drawn.groupby("dataset"):
         lost = (points.wca & ~points.wca_finite).groupby([points.n_draws, points.model]).mean()
         gaps = [lost[n_draws] for n_draws in np.unique(points.n_draws)]
         shrinks = gaps[-1].mean() < gaps[0].mean() if gaps[0].any() else None
