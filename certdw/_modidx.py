@@ -1490,6 +1490,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                    'certdw/experiments/plugins.py')},
             'certdw.experiments.profiles': { 'certdw.experiments.profiles.Setting': ( 'internals/experiments/profiles.html#setting',
                                                                                       'certdw/experiments/profiles.py'),
+                                             'certdw.experiments.profiles._decoded': ( 'internals/experiments/profiles.html#_decoded',
+                                                                                       'certdw/experiments/profiles.py'),
                                              'certdw.experiments.profiles._ends': ( 'internals/experiments/profiles.html#_ends',
                                                                                     'certdw/experiments/profiles.py'),
                                              'certdw.experiments.profiles._files': ( 'internals/experiments/profiles.html#_files',

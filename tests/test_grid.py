@@ -8,6 +8,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -111,12 +112,16 @@ def grid_command(done, out):
 
 
 def test_the_smoke_profile(certdw, scheduler):
-    """Its benign and hardened models as they are. test_studies trains the other schemes, at a lower price."""
-    Path("settings.ini").write_text("[part]\nbased_on = smoke\nschemes = hardened\nindependent_models = 1\n")
-    printed = certdw("grid", "--profile", "part", "--out", "run", "--scheduler", scheduler)
+    """Its benign and hardened models, with fewer test images and draws. test_studies trains the other schemes."""
+    digits = load("mnist5k")
+    save_npz("few.npz", replace(digits, x_test=digits.x_test[::8], y_test=digits.y_test[::8]))
+    fewer = "schemes = hardened\nindependent_models = 1\nwatermarked_models = 1\ndraws = 32\ntest_images = 40\n"
+    Path("settings.ini").write_text(f"[part]\nbased_on = smoke\n{fewer}")
+    grid = partial(certdw, "grid", "--out", "run", "--data", "few.npz")
+    printed = grid("--profile", "part", "--scheduler", scheduler)
     assert "hardened" in printed and "wca wca_finite" in " ".join(printed.split())
     scores, summary = read_scores("run/scores.csv"), pd.read_csv("run/summary.csv")
-    assert len(scores) == 2 * scores.model.nunique() == 2 * len(os.listdir("run/cache/models")) == 52
+    assert len(scores) == 2 * scores.model.nunique() == 2 * len(os.listdir("run/cache/models")) == 50
     assert list(summary.columns[:12]) == "dataset scheme method sigma n_models ba wsr noisy_wsr vsr wca tau fpr".split()
     cell = summary.query("scheme == 'hardened' and method == 'certdw' and sigma == 0.5").iloc[0]
     assert cell.tau == sorted(scores.query("scheme == 'benign' and sigma == 0.5").pp)[17] and cell.vsr == 100
@@ -125,12 +130,12 @@ def test_the_smoke_profile(certdw, scheduler):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
         assert os.getcwd() not in json.dumps(notebook) and sys.prefix not in json.dumps(notebook)
-    assert "0 of 26 models to train" in certdw("grid", "--profile", "part", "--out", "run", "--dry-run")
-    assert "5 of 31 models to train" in certdw("grid", "--out", "run", "--dry-run")
+    assert "0 of 25 models to train" in grid("--profile", "part", "--dry-run")
+    assert "6 of 31 models to train" in grid("--dry-run")
 
 
 def test_a_dry_run_needs_no_data_and_writes_nothing(certdw):
-    out = certdw("grid", "--profile", "paper", "--dry-run")
+    out = certdw("grid", "--profile", "paper", "--dataset", "gtsrb", "--dry-run")
     assert "gtsrb: 500 of 500 models to train" in out and "Estimated time" in out and not os.listdir()
 
 

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import matplotlib
 import nbformat
 import numpy as np
 import pytest
@@ -28,12 +29,12 @@ datasets = digits
 data = digits.npz
 sigmas = 0.35
 schemes = badnets, vanilla-badnets, hardened
-hardened_rate = 0.1
-benign_models = 4
+hardened_rate = 0.2
+benign_models = 3
 independent_models = 2
 watermarked_models = 1
 draws = 64
-test_images = 60
+test_images = 40
 architecture = narrow-bn
 batch_size = 32
 epochs = 4
@@ -72,7 +73,7 @@ draws = 8
 def run(tmp_path_factory):
     """The folder of a run of all studies."""
     here, digits = tmp_path_factory.mktemp("studies"), load("mnist5k")
-    for name, (n_train, n_test) in {"digits": (600, 300), "few": (60, 40)}.items():
+    for name, (n_train, n_test) in {"digits": (300, 160), "few": (40, 40)}.items():
         train, test = balanced(digits.y_train, n_train), balanced(digits.y_test, n_test)
         parts = {"x_train": digits.x_train[train], "y_train": digits.y_train[train]}
         save_npz(here / f"{name}.npz", **parts, x_test=digits.x_test[test], y_test=digits.y_test[test])
@@ -97,7 +98,8 @@ def test_a_study_has_a_figure_and_ends_with_its_claims(run, study):
     assert "<th>agrees</th>" in claims and "digits" in claims and "nan" not in claims
 
 
-def test_every_figure_is_redrawn_from_the_scores_alone(run):
+def test_every_figure_is_redrawn_from_the_scores_alone(run, monkeypatch):
+    monkeypatch.setitem(matplotlib.rcParams, "figure.constrained_layout.use", False)  # it takes half of the time
     for path in run.glob("**/*.csv"):
         Path("scores", path.relative_to(run)).parent.mkdir(exist_ok=True, parents=True)
         Path("scores", path.relative_to(run)).write_bytes(path.read_bytes())

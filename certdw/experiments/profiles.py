@@ -11,10 +11,11 @@ import difflib
 import re
 from collections.abc import Iterable
 from dataclasses import fields
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from charset_normalizer import from_path
+from charset_normalizer import from_bytes
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -118,10 +119,17 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"did you mean {close[0]}?" if close else f"use {', '.join(known)}"
 
 
+@lru_cache(8)
+def _decoded(content: bytes) -> str | None:
+    "The text in its likeliest encoding. Guessing that is slow, and a study reads its settings many times."
+    text = from_bytes(content).best()
+    return None if text is None else str(text)
+
+
 def _text(path: Path) -> str:
     require(path.is_file(), f"{path}: no such file")
     require(path.stat().st_size <= 2**20, f"{path}: larger than the limit of 1 MiB for settings")
-    text = from_path(path).best()
+    text = _decoded(path.read_bytes())
     require(text is not None, f"{path}: not text in an encoding that we know; save it as UTF-8")
     return "\n".join(str(text).rstrip("\x1a").splitlines())
 
