@@ -163,5 +163,5 @@ twins-study: dev
 	$(TWINS) dataset=camvid data=$(DATA) task=segmentation
 	$(TWINS) dataset=camvid data=$(DATA) task=segmentation first_key=1 tactics=plain
 	$(TWINS) dataset=bccd data=$(DATA) task=detection
-	$(BIN)/python -c "from pathlib import Path; from certdw.analysis.dilution_study import run_dilution_study as run; \
+	$(BIN)/python -c "from pathlib import Path; from certdw.analysis.twin_study import run_dilution_study as run; \
 	    run(Path('$(DATA)/cifar10.npz'), Path('results/twins.csv'), Path('runs/twins/cache'))"

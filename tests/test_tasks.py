@@ -13,8 +13,7 @@ from pycocotools import mask as coco_mask
 
 import certdw as package
 from certdw import Hints, InputError
-from certdw.analysis.task_study import run_task_study
-from certdw.analysis.twin_study import Release
+from certdw.analysis.twin_study import Release, run_task_study
 from certdw.datasets.samples import digits_on_photographs, scenes
 from certdw.protect.marking import Options
 from certdw.publishing.annotated import _upright_boxes, _upright_mask

@@ -90,7 +90,7 @@ def _explorer_scores(table: Path) -> dict[str, list[dict]]:
 
     from certdw.experiments.results import own_votes, style_of
     from certdw.experiments.summary import read_scores
-    from certdw.method.theorems import wr_lower_bound
+    from certdw.method.theorems import wr_lower_bound, wr_plug_in
 
     cells: dict[str, list[dict]] = {}
     for (dataset, sigma), cell in read_scores(table).groupby(["dataset", "sigma"]):
@@ -98,7 +98,15 @@ def _explorer_scores(table: Path) -> dict[str, list[dict]]:
         for name, models in own_votes(cell).groupby("scheme"):
             style = style_of(name)
             look = {"colour": to_hex(style["color"]), "marker": style["marker"], "hollow": "markerfacecolor" in style}
-            points = [{"r": m.r, "wr": m.wr, "lower": wr_lower_bound(m.hits, m.n_draws)} for m in models.itertuples()]
+            points = [
+                {
+                    "r": m.r,
+                    "wr": m.wr,
+                    "plugIn": wr_plug_in(m.hits, m.n_draws),
+                    "lower": wr_lower_bound(m.hits, m.n_draws),
+                }
+                for m in models.itertuples()
+            ]
             schemes.append({"name": name, "models": points} | look)
         honest = {kind: sorted(cell.pp[cell.scheme == kind]) for kind in ("benign", "independent")}
         cells.setdefault(dataset, []).append({"sigma": sigma, "schemes": schemes} | honest)

@@ -59,10 +59,6 @@ FIELDS = {
     "recipe": "architecture epochs learning_rate schedule batch_size crop flip rotate precision",
     "form": "copies augmented signs levels blend",
     "scoring": "dataset draws channel test_images",
-    "measurements": (
-        "as_in_reference at_scale attacked by_epoch in_feature_space over_plane screened shifted_paper_test "
-        "shifted_witness_test timed under_noise with_draws with_samples"
-    ),
     "benchmark sizes": "training_images epochs smoothed_images draws matrix_side",
 }
 

@@ -29,6 +29,7 @@ from certdw.method.theorems import (
     random_target_fpr_bound,
     repeat_radius,
     wr_lower_bound,
+    wr_plug_in,
 )
 from .watermarking import Watermark, trigger_size
 from ..nets.classifiers import Classifier
@@ -177,6 +178,10 @@ class PaperResult(Result):
         "The p of the ℓp norm in which the radii and the trigger's size are measured."
         return noise_kind(self.noise).norm
 
+    def for_transcript(self, revision: int) -> dict[str, Any]:
+        was_infinite = revision < 3 and self.wr == 1
+        return {name: value for name, value in self.as_dict().items() if not (was_infinite and "plug_in" in name)}
+
 # %% ../../nbs/2_method/05_verification.ipynb #ca03aa15
 def _bounds(key: Key, calibration: Calibration, n_tried: int) -> dict[str, Any]:
     settings = len(calibration.pp), calibration.kappa, calibration.alpha, 0.05 / calibration.n_sigmas
@@ -254,6 +259,7 @@ def paper_test(
     wr_lower = wr_lower_bound(hits, n_draws, DELTA / n_tried)
     size = trigger_size(clean, triggered, kind.norm)
     radius = kind.radius(wr_lower, tau, sigma)
+    plug_in_radius = kind.radius(wr_plug_in(hits, n_draws), tau, sigma)
     reason = f"the watermark robustness {wr:.3f} is {'' if wr > tau else 'not '}above the threshold τ = {tau:.3f}"
     refused = wr <= tau and votes[:, -1].sum() > 0.95 * votes.sum()
     fault = "the suspect gives nearly every noisy query none of the classes" * bool(refused)
@@ -269,8 +275,8 @@ def paper_test(
         stability=stability(clean_votes, watermark.target),
         rho=rho(wr, calibration.pp, calibration.kappa),
         trigger_size=size,
-        plug_in_certified=kind.radius(wr, tau, sigma) > size,
-        plug_in_radius=kind.radius(wr, tau, sigma),
+        plug_in_certified=plug_in_radius > size,
+        plug_in_radius=plug_in_radius,
         repeat_radius=repeat_radius(hits, n_draws, tau, sigma, DELTA / n_tried, kind.radius),
         **known,
     )

@@ -68,9 +68,9 @@
     body.replaceChildren();
     const tests = [
       (model) => model.wr > tau,
-      (model) => radius(model.wr, tau, cell.sigma) > model.r,
+      (model) => radius(model.plugIn, tau, cell.sigma) > model.r,
       (model) => radius(model.lower, tau, cell.sigma) > model.r,
-      (model) => radius(model.wr, tau, cell.sigma) > size,
+      (model) => radius(model.plugIn, tau, cell.sigma) > size,
     ];
     for (const scheme of cell.schemes) {
       const row = body.insertRow();

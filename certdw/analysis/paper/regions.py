@@ -133,36 +133,23 @@ def _range_claims(dataset: str, points: pd.DataFrame) -> list[Claim]:
     small, large = (group for _, group in lowest.groupby("range"))
     areas = [_region_area(*_RANGES[1], cell.tau.iloc[0], cell.sigma.iloc[0]) for cell in (lowest, highest)]
     fewer = small.wca.mean() > large.wca.mean() if lowest.wca.any() else None
+    certified = f"{rate_text(small.wca)}, then {rate_text(large.wca)}"
+    certified += f"; with finite M {rate_text(small.wca_finite)}, then {rate_text(large.wca_finite)}"
+    robustness = f"{mean_text(small.wr)}, then {mean_text(large.wr)}"
+    grown = f"{areas[0]:.3f}, then {areas[1]:.3f}"
     return [
-        (
-            dataset,
-            "Larger triggers are certified less often (13, then 3 models)",
-            f"{rate_text(small.wca)}, then {rate_text(large.wca)}",
-            fewer,
-        ),
-        (
-            dataset,
-            "They have a higher W (58, then 68)",
-            f"{mean_text(small.wr)}, then {mean_text(large.wr)}",
-            large.wr.mean() > small.wr.mean(),
-        ),
-        (
-            dataset,
-            "The region grows with σ (area 0.133, then 0.218)",
-            "{:.3f}, then {:.3f}".format(*areas),
-            areas[1] > areas[0],
-        ),
+        (dataset, "Larger triggers are certified less often (13, then 3 models)", certified, fewer),
+        (dataset, "They have a higher W (58, then 68)", robustness, large.wr.mean() > small.wr.mean()),
+        (dataset, "The region grows with σ (area 0.133, then 0.218)", grown, areas[1] > areas[0]),
     ]
 
 
 def region_claims(results: Results) -> list[Claim]:
     "The paper's claims about trigger sizes, which it makes for GTSRB, and about finite M."
-    claims = [
-        claim for pair in results.judged(results.points("region")).groupby("dataset") for claim in _range_claims(*pair)
-    ]
-    for dataset, points in results.judged(
-        results.points("draws").query("multiple >= 1 and scheme != 'hardened'")
-    ).groupby("dataset"):
+    sized = results.judged(results.points("region"))
+    claims = [claim for dataset, points in sized.groupby("dataset") for claim in _range_claims(dataset, points)]
+    drawn = results.judged(results.points("draws").query("multiple >= 1 and scheme != 'hardened'"))
+    for dataset, points in drawn.groupby("dataset"):
         lost = (points.wca & ~points.wca_finite).groupby([points.n_draws, points.model]).mean()
         gaps = [lost[n_draws] for n_draws in np.unique(points.n_draws)]
         shrinks = gaps[-1].mean() < gaps[0].mean() if gaps[0].any() else None
