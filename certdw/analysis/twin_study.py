@@ -126,10 +126,10 @@ class Release:
         assert marked.summary
         quality = {"changed": marked.summary["changed"], "mean_psnr": marked.summary["psnr"]}
         quality |= {"least_psnr": marked.summary["least_psnr"]} | dict.fromkeys(_OF_TWINS)
-        if isinstance(marked.key.plan, Twins) and (trial := twins_trial(marked.key)):
+        if isinstance(marked.key.plan, Twins):
             both = original, open_source(self.path, Hints(task=self.task))
             pictures = ([_whole(side, image) for side in both] for image in np.flatnonzero(original.markable).tolist())
-            rehearsal = rehearsal_of(trial)
+            rehearsal = rehearsal_of(twins_trial(marked.key))
             found = [round(max(colour_shift(*pair) for pair in pictures), 2), rehearsal.accuracy_cost]
             quality |= zip(
                 _OF_TWINS, [*found, *(float(f"{row['p_value']:.3g}") for row in rehearsal.thieves)], strict=True

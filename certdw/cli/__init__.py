@@ -21,7 +21,7 @@ from ..core.storage import InputError
 
 # %% ../../nbs/internals/cli/program.ipynb #bab99d4b
 app = typer.Typer(
-    help="Watermark an image dataset, then test with a certificate whether a classifier was trained on it.",
+    help="Watermark an image dataset, then test whether a model was trained on it.",
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,  # a traceback with local variables would print the secret

@@ -9,7 +9,7 @@ __all__ = ['HONEST', 'BEYOND_FORGERY', 'NOT_COVERED', 'rounded_down', 'in_round_
 # %% ../../nbs/internals/schemes/phrases.ipynb #aed43809
 import math
 from collections.abc import Mapping
-from decimal import ROUND_DOWN, Context
+from decimal import ROUND_DOWN, ROUND_UP, Context
 from typing import TYPE_CHECKING, Any
 
 from ..method.gratings import FORGERY_BITS
@@ -29,8 +29,10 @@ def in_round_figures(number: float) -> str:
 
 
 def probability_in_words(p_value: float) -> str:
-    "Take a p-value, and return it as text, with its odds if it is small."
-    return f"{p_value:.2g}" + (f", or 1 in {in_round_figures(1 / max(p_value, 1e-300))}" if p_value < 0.1 else "")
+    "Return a p-value as text, with its odds if it is small. Both are rounded so that they stay a bound."
+    bound = float(Context(2, ROUND_UP).create_decimal(f"{p_value:.12g}"))
+    odds = float(rounded_down(1.000000001 / max(p_value, 1e-300), 2))
+    return f"{bound:g}" + (f", or 1 in {in_round_figures(odds)}" if p_value < 0.1 else "")
 
 
 def radius_in_words(result: "Result") -> str:

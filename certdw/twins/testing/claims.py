@@ -122,7 +122,8 @@ def disclosure_warnings(key: Key, found: Sequence[Claim], level: float) -> tuple
     "Return what must be said where the claims that were `found` at `level` rest on disclosed parts, or miss copies."
     holding = [claim for claim in found if claim.p_value <= level]
     warnings = []
-    if holding and (date := key.record.get("disclosed_on")):
+    if holding and isinstance(getattr(key.plan, "roster", None), str):
+        date = key.record.get("disclosed_on", "a day that it does not record")
         warnings.append(
             f"this key shows parts that were disclosed on {date}, and whoever holds them can make any copy's twins for "
             "them; the finding says nothing of what was made after that day"
