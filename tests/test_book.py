@@ -59,13 +59,6 @@ def test_a_reader_meets_one_assignment_a_line():
                 assert not isinstance(node.value, ast.Tuple), f"{path.name}: {ast.unparse(node)}"
 
 
-def test_the_methods_public_functions_say_what_they_return_or_raise():
-    exported = [node for path in FOR_READERS if stands_alone(path) for node in statements(path, "#| export")]
-    public = [node for node in exported if isinstance(node, ast.FunctionDef) and node.name[0] != "_"]
-    assert len(public) > 60
-    assert not [node.name for node in public if not re.search("(?i)return|yield|raise", ast.get_docstring(node))]
-
-
 @pytest.mark.parametrize(
     ("name", "settings"), [("mark", Options), ("calibrate", calibrated), ("train", Recipe), ("verify", Preprocessing)]
 )

@@ -32,11 +32,7 @@ from ..nets.training import Recipe, default_recipe, train_model
 
 # %% ../../nbs/2_method/06_benign.ipynb #579b2f3e
 def samples_for(labels: np.ndarray, predictions: np.ndarray, n_classes: int) -> np.ndarray:
-    """Pick one image of each of `n_classes` for a benign model.
-
-    Takes the images' true `labels` and the model's `predictions`. Returns the index of each class's first correctly
-    predicted image, or else of its first.
-    """
+    "For each class, the index of the first image that a benign model predicts correctly, or else of its first image."
     right = one_per_class(labels, predictions, n_classes)
     return np.where(right < 0, one_per_class(labels, labels, n_classes), right)
 

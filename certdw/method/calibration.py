@@ -23,21 +23,14 @@ def _exact(number: float) -> Fraction:
 
 
 def n_kept(n_models: int, kappa: float = 0.2) -> int:
-    """Count the scores that are left after trimming.
-
-    Takes J as `n_models` and the share `kappa`, and returns J − m. Raises `InputError` for values out of range.
-    """
+    "J − m, the number of scores left when the share `kappa` is trimmed. Raises `InputError` for values out of range."
     require(n_models >= 1, "calibration needs at least one benign model")
     require(0 <= kappa < 1, f"kappa must be at least 0 and below 1, not {kappa}")
     return n_models - math.floor(_exact(kappa) * n_models)
 
 
 def threshold_rank(n_models: int, kappa: float = 0.2, alpha: float = 0.05) -> int:
-    """Find ι, the place of τ among the sorted scores.
-
-    Takes J as `n_models`, the share trimmed and the level. Returns the place, counting from 1. Raises `InputError` if
-    the settings are out of range or leave no score.
-    """
+    "ι, the place of τ among the sorted scores, from 1. Raises `InputError` for settings that leave no such place."
     require(0 < alpha < 1, f"alpha must be between 0 and 1, not {alpha}")
     kept = n_kept(n_models, kappa)
     rank = kept - math.floor(_exact(alpha) * (kept + 1))
@@ -52,28 +45,22 @@ def _sorted(pp: Scores) -> np.ndarray:
 
 
 def trimmed(pp: Scores, kappa: float = 0.2) -> np.ndarray:
-    """Set the outliers aside.
-
-    Takes the scores `pp`, and returns them in order, without the highest share `kappa`. Raises `InputError` for a score
-    outside [0, 1].
-    """
+    "The scores `pp` in order, without the highest share `kappa`. Raises `InputError` for a score outside [0, 1]."
     return _sorted(pp)[: n_kept(len(pp), kappa)]
 
 
 def threshold(pp: Scores, kappa: float = 0.2, alpha: float = 0.05) -> float:
-    """Compute τ, above which a suspect's W is a finding.
+    """τ, above which a suspect's W is a finding at the level `alpha`. It is one of the benign models' scores `pp`.
 
-    Takes the benign models' scores `pp`, the share trimmed and the level, and returns one of the scores. Raises
-    `InputError` for a score outside [0, 1], or settings that leave none.
+    The share `kappa` is trimmed first. Raises `InputError` for a score outside [0, 1], or settings that leave none.
     """
     return float(_sorted(pp)[threshold_rank(len(pp), kappa, alpha) - 1])
 
 # %% ../../nbs/2_method/03_calibration.ipynb #e08e1f30
 def rho(wr: float, pp: Scores, kappa: float = 0.2) -> float:
-    """Compute ρ, the suspect's rank among the scores that are kept. It is not a p-value.
+    """ρ, the rank of the suspect's W, `wr`, among the benign scores `pp` that are kept. It is not a p-value.
 
-    Takes the suspect's W as `wr`, the benign scores and the share trimmed. Returns a number that is near 1 when W is
-    above nearly all of them. Raises `InputError` for a value outside [0, 1].
+    It is near 1 when W is above nearly all of them. Raises `InputError` for a value outside [0, 1].
     """
     require(0 <= wr <= 1, f"the watermark robustness must be in [0, 1], not {wr}")
     kept = trimmed(pp, kappa)
@@ -81,17 +68,13 @@ def rho(wr: float, pp: Scores, kappa: float = 0.2) -> float:
 
 # %% ../../nbs/2_method/03_calibration.ipynb #d993c8df
 def resolves(n_models: int, kappa: float = 0.2, alpha: float = 0.05) -> bool:
-    """Check that there are enough benign models.
-
-    Takes J as `n_models`, the share trimmed and the level. Returns whether ρ can tell that level from zero.
-    """
+    "Whether `n_models` benign models are enough for ρ to tell the level `alpha` from zero."
     return _exact(alpha) * (n_kept(n_models, kappa) + 1) >= 1
 
 # %% ../../nbs/2_method/03_calibration.ipynb #422a8d0d
 def threshold_v(independent_pp: Scores, fpr: float = 0.05) -> float:
-    """Compute the threshold of CertDW-V.
+    """The threshold of CertDW-V: the lowest of the independent models' scores that at most the share `fpr` exceeds.
 
-    Takes the independent models' scores, and returns the lowest that no more than the share `fpr` of them exceeds.
     Raises `InputError` if there is none, or the rate is out of range.
     """
     require(len(independent_pp) and 0 <= fpr < 1, "CertDW-V needs independent models and a rate in [0, 1)")

@@ -52,10 +52,7 @@ class Grating:
 
 # %% ../../nbs/3_beyond/01_gratings.ipynb #d97942dd
 def family(colour: bool) -> list[tuple[str, float, str]]:
-    """List the marks for `colour` images, or for grey ones.
-
-    Returns the direction, period and colour of each, the best first.
-    """
+    "The direction, period and colour of each mark for `colour` images, or for grey ones, the best first."
     straight = ["horizontal", "vertical"]
     both = ["red-green", "yellow-blue"]
     grey = [(direction, period, "grey") for period, direction in product([4, 7, 13, 2.5], _WAVES)]
@@ -72,11 +69,7 @@ _MIN_CARRIERS = 4  # images per mark
 
 
 def n_marks(n_classes: int, colour: bool, n_carriers: int, level: float = LEVEL) -> int:
-    """Choose the number of marks.
-
-    Takes the number of classes, whether the images have `colour`, how many will be marked, and the test's `level`.
-    Returns the number. Raises `InputError` if no number of marks can reach the level.
-    """
+    "The number of marks for a test at this `level`. Raises `InputError` if no number can reach it."
     require(0 < level < 1, f"the level must be between 0 and 1, not {level}")
     wanted, needed = (math.ceil(-math.log(p, n_classes) - 1e-9) for p in (min(_AIM, level / 100), level / N_VIEWS))
     available = len(family(colour))
@@ -98,43 +91,30 @@ _AMPLE_CARRIERS = 125  # images per mark
 
 
 def n_ample_marks(n_classes: int, colour: bool, n_carriers: int) -> int:
-    """Count the marks that a large data set carries with ease.
-
-    Takes what `n_marks` takes, but for the level. Returns no more than it takes to put a forgery out of reach.
-    """
+    "The number of marks that `n_carriers` images carry with ease, up to what puts a forgery out of reach."
     wanted = math.ceil((FORGERY_BITS + math.log2(N_VIEWS)) / math.log2(n_classes)) + 2
     return min(wanted, len(family(colour)), n_carriers // _AMPLE_CARRIERS)
 
 # %% ../../nbs/3_beyond/01_gratings.ipynb #f2651b3a
 def witness_rate(n_images: int) -> float:
-    """Choose the share of `n_images` that is marked.
-
-    Returns 3%, or up to 8% where that would be fewer than 1,500 images.
-    """
+    "The share of `n_images` that is marked: 3%, or up to 8% where that would be fewer than 1,500 images."
     return min(0.08, max(0.03, 1500 / n_images))
 
 
 def witness_strength(per_mark: int, colour: bool) -> float:
-    """Choose the strength of a mark that `per_mark` images carry, with stripes of `colour` or of brightness.
-
-    Returns the root mean square change of a pixel value in [0, 1].
-    """
+    "The root mean square change of a pixel in [0, 1], for stripes of `colour` or brightness on `per_mark` images."
     return round(min(0.12, (0.05 if colour else 0.1) * max(1, 250 / per_mark) ** 0.5), 3)
 
 # %% ../../nbs/3_beyond/01_gratings.ipynb #2d2519a8
 def witness_target(secret: str, index: int, n_classes: int) -> int:
-    """Draw the target of the mark number `index`.
-
-    Returns the `secret`'s uniform choice among `n_classes`.
-    """
+    "The target of the mark number `index`: the `secret`'s uniform choice among `n_classes`."
     return draw(secret, f"witness target {index}", n_classes)
 
 
 def make_gratings(count: int, colour: bool, n_classes: int, secret: str, strength: float = 0.05) -> list[Grating]:
-    """Make a secret's witness marks.
+    """The first `count` marks of the family for `colour` or grey images, in the `secret`'s order and with its targets.
 
-    Returns the first `count` of the family for `colour` or grey images, in the `secret`'s order, with its targets among
-    `n_classes`. Raises `InputError` unless `strength` is above 0 and at most 1.
+    Raises `InputError` unless `strength` is above 0 and at most 1.
     """
     require(0 < strength <= 1, f"the strength must be above 0 and at most 1, not {strength}")
     marks = [family(colour)[int(j)] for j in stream(secret, "gratings").permutation(count)]

@@ -60,9 +60,6 @@ NOISE_KINDS = {
 
 
 def noise_kind(name: str) -> NoiseKind:
-    """Look up a kind of noise.
-
-    Takes its `name`, and returns its row of `NOISE_KINDS`. Raises `InputError` for a name that is not there.
-    """
+    "The row of `NOISE_KINDS` with this `name`. Raises `InputError` if there is none."
     require(name in NOISE_KINDS, f"unknown noise {name!r}; use {' or '.join(NOISE_KINDS)}")
     return NOISE_KINDS[name]

@@ -65,9 +65,8 @@ _CHANNELS = ("clipped", "unclipped")
 
 
 def through(channel: str, classifier: Classifier) -> Classifier:
-    """Put a channel in front of a classifier.
+    """`classifier` behind a `channel`: `clipped` rounds its input to an 8-bit picture, and `unclipped` does nothing.
 
-    Returns `classifier` itself for `unclipped`, and for `clipped` one that first rounds its input to an 8-bit picture.
     Raises `InputError` for another name.
     """
     require(channel in _CHANNELS, f"unknown channel {channel!r}; use {' or '.join(_CHANNELS)}")
@@ -134,56 +133,35 @@ def vote_counts(
 
 
 def tally(labels: np.ndarray, n_classes: int) -> np.ndarray:
-    """Count how many of `labels` name each of `n_classes` classes.
-
-    Returns the counts. Raises `InputError` for a label out of range.
-    """
+    "How many of `labels` name each of `n_classes` classes. Raises `InputError` for a label out of range."
     known = labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() < n_classes
     require(known, f"the classifier gave a label outside 0 to {n_classes - 1}")
     return np.bincount(labels, minlength=n_classes)
 
 # %% ../../nbs/2_method/02_smoothing.ipynb #90712e15
 def prediction_distribution(votes: np.ndarray) -> np.ndarray:
-    """Turn votes into PD, the prediction distribution.
-
-    Takes a table whose last axis is the classes, and returns it with each row as shares.
-    """
+    "PD, the prediction distribution: `votes` as shares along their last axis, which is the classes."
     votes = np.asarray(votes)
     return votes / votes.sum(axis=-1, keepdims=True)
 
 
 def principal_probability(votes: np.ndarray) -> float:
-    """Compute PP, the principal probability.
-
-    Takes the K×K `votes` on one clean image of each class, and returns the favourite class's share of them all.
-    """
+    "PP, the principal probability: the largest class's share of the K×K `votes` on one clean image of each class."
     return float(prediction_distribution(np.sum(votes, axis=0)).max())
 
 
 def watermark_robustness(votes: np.ndarray, target: int) -> float:
-    """Compute W, the watermark robustness.
-
-    Takes the K×K `votes` on one triggered image of each class, and returns the least share of the class `target` in any
-    row.
-    """
+    "W, the watermark robustness: the `target`'s least share in any row of the K×K `votes` on triggered images."
     return float(prediction_distribution(votes)[:, target].min())
 
 
 def stability(votes: np.ndarray, target: int) -> float:
-    """Compute S, the stability.
-
-    Takes the K×K `votes` on one clean image of each class, and returns the share of them all that the class `target`
-    gets.
-    """
+    "S, the stability: the `target`'s share of the K×K `votes` on one clean image of each class."
     return float(prediction_distribution(np.sum(votes, axis=0))[target])
 
 
 def one_per_class(labels: np.ndarray, predictions: np.ndarray, n_classes: int) -> np.ndarray:
-    """Pick the images that the test asks about.
-
-    Takes some images' true `labels` and a model's `predictions`. Returns for each of `n_classes` the index of its first
-    correctly predicted image, or -1 where there is none.
-    """
+    "The images that the test asks about: the index of each class's first correctly predicted one, or else -1."
     right = np.flatnonzero(labels == predictions)
     classes, first = np.unique(labels[right], return_index=True)
     chosen = np.full(n_classes, -1)

@@ -45,11 +45,7 @@ class Watermark:
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #30aecb98
 def trigger_size(images: np.ndarray, triggered: np.ndarray, norm: int = 2) -> float:
-    """Measure R, the size of a trigger.
-
-    Takes N×H×W×C bytes and their `triggered` copies. Returns the largest distance between an image and its copy, with
-    pixels in [0, 1], in the ℓp norm whose p is `norm`.
-    """
+    "R: the largest ℓp distance between N×H×W×C bytes and their `triggered` copies, with pixels in [0, 1]."
     changes = (triggered.astype(float) - images).reshape(len(images), -1)
     return float(np.linalg.norm(changes, norm, axis=1).max() / 255)
 
@@ -153,21 +149,17 @@ SCHEMES: dict[str, Callable[..., Watermark]] = {
 
 
 def default_rate(scheme: str) -> float:
-    """Choose γ, the share of the training images that are marked.
-
-    Takes the name of a scheme, and returns the paper's 10%, or 3% for `hardened`.
-    """
+    "γ, the share of the training images that a `scheme` marks: the paper's 10%, or 3% for `hardened`."
     return 0.03 if scheme == "hardened" else 0.1
 
 
 def make_watermark(
     scheme: str, shape: Shape, n_classes: int, secret: str, target: int | None = None, budget: float | None = None
 ) -> Watermark:
-    """Make a secret's watermark.
+    """The watermark of a `scheme` that the `secret`, in hex, decides for H×W×C images of `shape`.
 
-    Takes the name of a `scheme`, the images' H×W×C `shape`, the number of classes, the `secret` in hex, and any ℓ2
-    `budget` other than the scheme's own. Give a `target` only to reproduce the paper. Returns the watermark. Raises
-    `InputError` for an unknown scheme, or a target or budget that does not fit.
+    `budget` replaces the scheme's own ℓ2 budget. Give a `target` only to reproduce the paper. Raises `InputError` for
+    an unknown scheme, or a target or budget that does not fit.
     """
     require(scheme in SCHEMES, f"unknown scheme {scheme!r}; use {', '.join(SCHEMES)}")
     require(budget is None or not scheme.startswith("vanilla"), f"{scheme} has no budget")
@@ -188,21 +180,13 @@ class Mark(Protocol):
 
 
 def n_carriers(rate: float, n_images: int) -> int:
-    """Count the images that carry a mark.
-
-    Returns the largest number that is within the share `rate` of `n_images`. Raises `InputError` unless the rate is
-    above 0 and at most 1.
-    """
+    "The most images that are within the share `rate` of `n_images`. Raises `InputError` unless 0 < `rate` ≤ 1."
     require(0 < rate <= 1, f"the rate must be a share above 0 and at most 1, not {rate}")
     return int(rate * n_images + 1e-9)
 
 
 def choose_carriers(candidates: np.ndarray, n: int, secret: str) -> np.ndarray:
-    """Choose the images that carry a mark.
-
-    Returns the `secret`'s choice of `n` of the indices in `candidates`. Raises `InputError` if `n` is 0 or more than
-    there are.
-    """
+    "The `secret`'s choice of `n` of the indices in `candidates`. Raises `InputError` if `n` is 0 or too large."
     require(n >= 1, "the rate is too low to mark a single image")
     require(n <= len(candidates), f"{n} images are to be marked, but only {len(candidates)} can carry a mark")
     return stream(secret, "carriers").permutation(candidates)[:n]
@@ -211,10 +195,9 @@ def choose_carriers(candidates: np.ndarray, n: int, secret: str) -> np.ndarray:
 def embed_marks(
     images: np.ndarray, labels: np.ndarray, marks: Sequence[Mark], chosen: np.ndarray, secret: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Mark and relabel some images.
+    """Copies of N×H×W×C bytes and their labels, in which the `chosen` images are marked and relabelled.
 
-    Takes N×H×W×C bytes, their labels, the `marks`, the indices of the `chosen` images, and the `secret` for any noise.
-    Each mark gets an equal part of them. Returns changed copies of the images and the labels.
+    Each of the `marks` gets an equal part of them, and the `secret` decides any noise.
     """
     images = images.copy()
     labels = labels.copy()
@@ -228,9 +211,6 @@ def embed_marks(
 def poison(
     images: np.ndarray, labels: np.ndarray, marks: Sequence[Mark], rate: float, secret: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Mark and relabel the share `rate` of the images, which the `secret` chooses.
-
-    Otherwise takes and returns what `embed_marks` does. Raises `InputError` if the rate marks no image.
-    """
+    "`embed_marks` on the share `rate` of the images, which the `secret` chooses. Raises `InputError` if that is none."
     chosen = choose_carriers(np.arange(len(images)), n_carriers(rate, len(images)), secret)
     return embed_marks(images, labels, marks, chosen, secret)

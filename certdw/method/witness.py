@@ -28,10 +28,7 @@ from ..nets.classifiers import Classifier, as_labels, batch_size, predict
 
 # %% ../../nbs/3_beyond/02_witness.ipynb #0aab50f0
 def null_tail(votes: np.ndarray) -> np.ndarray:
-    """Compute what random targets would collect from the m×K table `votes`.
-
-    Returns, for each total s, the chance that they collect s votes or more.
-    """
+    "For each total s, the chance that random targets collect s votes or more from the m×K table `votes`."
     mass = np.ones(1)
     for row in votes:
         mass = np.convolve(mass, np.bincount(row) / len(row))
@@ -39,10 +36,7 @@ def null_tail(votes: np.ndarray) -> np.ndarray:
 
 
 def exact_p_value(votes: np.ndarray, targets: Sequence[int] | np.ndarray) -> float:
-    """Compute the p-value of one view.
-
-    Takes the m×K table `votes` and each mark's target. Returns the chance that random targets collect as many votes.
-    """
+    "The p-value of one view: the chance that random targets collect as many of the m×K `votes` as `targets` do."
     return float(null_tail(votes)[votes[np.arange(len(votes)), targets].sum()])
 
 # %% ../../nbs/3_beyond/02_witness.ipynb #7945c24e
@@ -56,10 +50,9 @@ def _marked(mark: Grating, images: np.ndarray, plan: Witness, gain: float, dtype
 def plain_votes(
     classifier: Classifier, images: np.ndarray, plan: Witness, n_classes: int, dtype: type = np.float32
 ) -> np.ndarray:
-    """Ask `classifier` about the query `images`, with each mark of `plan` at each of its gains.
+    """The m×K votes of `classifier` on the query `images` with each mark of `plan`, summed over its gains.
 
-    The stripes are computed in `dtype`, and the classifier may answer `n_classes` for none of the classes. Returns the
-    m×K votes, summed over the gains.
+    The stripes are computed in `dtype`, and the classifier may answer `n_classes` for none of the classes.
     """
     votes = np.zeros((len(plan.marks), n_classes + 1), np.int64)
     for i, mark in enumerate(progress(plan.marks, "querying")):
@@ -71,10 +64,7 @@ def plain_votes(
 def smoothed_votes(
     classifier: Classifier, images: np.ndarray, plan: Witness, n_classes: int, seed: int | None = None
 ) -> np.ndarray:
-    """Ask `classifier` about `plan.n_draws` noisy marked `images` for each mark.
-
-    A `seed` makes the choice of images and the noise repeatable. Returns the m×K votes on the `n_classes`.
-    """
+    "The m×K votes of `classifier` on `plan.n_draws` noisy marked `images` for each mark. A `seed` makes them repeat."
     rng = np.random.default_rng(seed)
     step = batch_size(images[0])
     noise = Gaussian(plan.sigma)
@@ -91,10 +81,7 @@ def smoothed_votes(
 
 
 def keyed_votes(classifier: Classifier, images: np.ndarray, plan: Witness, n_classes: int, draws: str) -> np.ndarray:
-    """Ask as `smoothed_votes` does, with the images and the noise that a key's `draws` decide.
-
-    Returns the m×K votes.
-    """
+    "As `smoothed_votes`, with the images and the noise that a key's `draws` decide."
     channel = through("clipped", classifier)
     step = batch_size(images[0])
     votes = np.zeros((len(plan.marks), n_classes + 1), np.int64)
@@ -111,10 +98,10 @@ def keyed_votes(classifier: Classifier, images: np.ndarray, plan: Witness, n_cla
 def worst_p_value(
     hits: np.ndarray, n_draws: int, n_classes: int, sigma: float, shift: float, n_tried: int = 1
 ) -> float:
-    """Bound the smoothed view's p-value in a repeat with shifted queries.
+    """Bound the smoothed view's p-value in a repeat whose queries have a `shift` of that ℓ2 norm.
 
-    Takes each mark's `hits` on its target in `n_draws` draws of noise of deviation `sigma`, the `shift`'s ℓ2 norm, and
-    the number of ways in which the suspect was asked. Returns the bound.
+    Takes each mark's `hits` on its target in `n_draws` draws of noise of deviation `sigma`, and the number of ways in
+    which the suspect was asked.
     """
     delta = DELTA / 2 / len(hits) / n_tried
     chances = [shifted_probability(wr_lower_bound([n], n_draws, delta), shift, sigma) for n in hits]
@@ -126,11 +113,7 @@ def worst_p_value(
 def witness_radius(
     hits: np.ndarray, n_draws: int, n_classes: int, sigma: float, level: float, n_tried: int = 1
 ) -> float:
-    """Compute the certified ℓ2 radius of a witness verdict.
-
-    Takes what `worst_p_value` takes, with the `level` in the place of a shift. Returns the length within which no shift
-    lifts the p-value above the level, or 0 if there is none.
-    """
+    "The ℓ2 radius within which no shift lifts `worst_p_value` above the `level`, or 0 if there is none."
     low = 0.0
     high = 8 * sigma
     for _ in range(14):
@@ -157,10 +140,7 @@ class WitnessResult(ExactResult):
 
 
 def n_witness_queries(key: Key, certify: bool = True) -> int:
-    """Count the images that the witness test sends with `key`, if it is to `certify` or not.
-
-    Returns their number. Raises `InputError` for a key of another scheme, or an edited one.
-    """
+    "The number of images that the witness test sends. Raises `InputError` for an edited key, or another scheme's."
     plan = _plan(key)
     return len(key.queries) + len(plan.marks) * (len(plan.gains) * len(plan.phases) + certify * plan.n_draws)
 
