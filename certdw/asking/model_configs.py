@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from ..core.storage import InputError, brief, needs, require
+from ..core.storage import needs, refusing, require
 
 _MAX_CONFIG_BYTES = 16 * 2**20
 PROCESSOR_FILES = ("processor_config.json", "preprocessor_config.json")
@@ -24,10 +24,8 @@ PROCESSOR_FILES = ("processor_config.json", "preprocessor_config.json")
 def read_config(path: Path) -> dict[str, Any]:
     "The JSON object in the file at `path`. Raises `InputError` if it holds none, or is past 16 MiB."
     require(path.stat().st_size <= _MAX_CONFIG_BYTES, f"{path}: is past the limit of 16 MiB")
-    try:
+    with refusing(f"{path}: not JSON", ValueError, RecursionError):
         config = json.loads(path.read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not JSON ({brief(error)})") from error
     require(isinstance(config, dict), f"{path}: not a JSON object")
     return config
 
@@ -89,10 +87,8 @@ def from_folder(folder: Path) -> dict[str, Any]:
         config = config.get("image_processor", {}) if name == "processor_config.json" else config
         is_timm = "architecture" in config
         if is_timm or config and name != "config.json":
-            try:
+            with refusing(f"{path}: its preprocessing cannot be read", Exception):  # a stranger's may fail in any way
                 return _from_timm(config.get("data_config", config)) if is_timm else from_processor(config)
-            except Exception as error:  # a stranger's settings can make either library fail in any way
-                raise InputError(f"{path}: its preprocessing cannot be read ({brief(error)})") from error
     return {}
 
 # %% ../../nbs/internals/asking/model_configs.ipynb #100aadf2

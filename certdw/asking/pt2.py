@@ -19,7 +19,7 @@ import torch
 from torch._export.serde import serialize
 
 from ..core.devices import device
-from ..core.storage import MAX_ARCHIVE_BYTES, InputError, brief, require
+from ..core.storage import MAX_ARCHIVE_BYTES, refusing, require
 
 # %% ../../nbs/internals/asking/pt2.ipynb #d93f16ac
 _ARITHMETIC = "add sub mul floordiv truediv mod neg pow eq ne lt le gt ge and_ or_ getitem".split()
@@ -203,11 +203,9 @@ class Program:
     """
 
     def __init__(self, path: str | Path | IO[bytes]) -> None:
-        try:
-            with zipfile.ZipFile(path) as archive:
-                self._read(archive)
-        except Exception as error:  # any part of a stranger's file may be missing or of the wrong type
-            raise InputError(f"{path}: not an exported program that we can run ({brief(error)})") from error
+        # Any part of a stranger's file may be missing or of the wrong type.
+        with refusing(f"{path}: not an exported program that we can run", Exception), zipfile.ZipFile(path) as archive:
+            self._read(archive)
 
     def _read(self, archive: zipfile.ZipFile) -> None:
         require(sum(member.file_size for member in archive.infolist()) <= MAX_ARCHIVE_BYTES, "the limit is 8 GiB")

@@ -36,7 +36,7 @@ from .other_servers import from_gradio, from_instances
 from .servers import Server
 from ..core.devices import device
 from ..core.openers import Opener, opener_for
-from ..core.storage import InputError, brief, require
+from ..core.storage import InputError, brief, refusing, require
 from ..nets.classifiers import module_runner, onnx_session
 
 # %% ../../nbs/internals/asking/suspects.ipynb #69e08f56
@@ -82,15 +82,13 @@ def _stop_training(graph: onnx.GraphProto) -> bool:
 
 # %% ../../nbs/internals/asking/suspects.ipynb #b0d83f4e
 def _from_onnx(path: Path) -> Suspect:
-    try:
+    with refusing(f"{path}: not an ONNX model or an exported program", Exception):  # onnxruntime's errors share no base
         model = onnx.load(path, "protobuf", load_external_data=False)
         stored = (entry for tensor in model.graph.initializer for entry in tensor.external_data)
         beside = sorted({entry.value for entry in stored if entry.key == "location"})
         if was_training := _stop_training(model.graph):
             onnx.load_external_data_for_model(model, str(path.parent))
         session = onnx_session(model.SerializeToString() if was_training else str(path))
-    except Exception as error:  # onnxruntime has an exception class for each status
-        raise InputError(f"{path}: not an ONNX model or an exported program ({brief(error)})") from error
     require(len(session.get_inputs()) == 1, f"{path}: the model takes several inputs, and we have only images")
     [given] = session.get_inputs()
     names = [output.name for output in session.get_outputs()]

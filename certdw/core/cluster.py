@@ -9,15 +9,13 @@ __all__ = ['join']
 from distributed import Client
 
 from .progress import note
-from .storage import InputError, brief
+from .storage import refusing
 
 # %% ../../nbs/internals/core/cluster.ipynb #acbaa832
 def join(scheduler: str) -> Client:
     "Return a client of the scheduler at that address, for a `with` block. Raises `InputError` if none answers."
-    try:
+    with refusing(f"{scheduler}: no Dask scheduler answers there", OSError, ValueError):
         client = Client(scheduler, timeout=15, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{scheduler}: no Dask scheduler answers there ({brief(error)})") from error
     if not client.nthreads():
         note(f"{scheduler}: waiting for a worker")
     return client

@@ -97,13 +97,9 @@ def holds_arrays(source: str | Path) -> bool:
 
 def load_arrays(source: str | Path) -> dict[str, np.ndarray]:
     "The arrays of a named set or an `.npz`, as they are stored."
-    return (
-        _mnist5k()
-        if str(source) == "mnist5k"
-        else _download(str(source))
-        if str(source) in NAMED
-        else read_arrays(source)
-    )
+    if str(source) == "mnist5k":
+        return _mnist5k()
+    return _download(str(source)) if str(source) in NAMED else read_arrays(source)
 
 # %% ../../nbs/internals/datasets/data.ipynb #6dac3498
 def _from_arrays(arrays: dict[str, np.ndarray], source: object = "data") -> Dataset:

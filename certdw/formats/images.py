@@ -128,7 +128,11 @@ def _painted(stored: Image.Image, change: np.ndarray, orientation: int, span: Sp
 _GAIN_MAP = re.compile(rb"hdrgm:|hdr-gain-map|HDRGainMap|urn:iso:std:iso:ts:21496|AuxiliaryImageType")
 
 
-def _with_change(original: bytes, change: np.ndarray, span: Span | None, inherited: int | None = None) -> bytes:
+def with_change(original: bytes, change: np.ndarray, span: Span | None = None, inherited: int | None = None) -> bytes:
+    """Return the file `original` with an H×W×C `change`, in grey levels of the upright view, enlarged and added to it.
+
+    A deep image has 255 grey levels in its `span`. A preview inside a file has that file's orientation as `inherited`.
+    """
     with open_image(original) as source:
         kind = source.format or ""
         turned = source.info.get("original_orientation")
@@ -146,15 +150,7 @@ def _with_change(original: bytes, change: np.ndarray, span: Span | None, inherit
                     and not _GAIN_MAP.search(preview)
                     and (open_image(preview).mode != "L" or source.mode == "L")
                 ):
-                    return _with_change(preview, change, span, orientation)
+                    return with_change(preview, change, span, orientation)
             return preview
 
         return SAVERS[kind](original, stored, _painted(stored, change, orientation, span), repaint)
-
-
-def with_change(original: bytes, change: np.ndarray, span: Span | None = None) -> bytes:
-    """Return the file `original` with an H×W×C `change`, in grey levels of the upright view, enlarged and added to it.
-
-    A deep image has 255 grey levels in its `span`.
-    """
-    return _with_change(original, change, span)

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.storage import InputError, brief
+from ...core.storage import refusing
 from .annotated import Annotation, Annotations, Size, by_name, partner, split_named
 from .boxes import box_truth, parsing
 from .masks import as_square
@@ -49,7 +49,7 @@ def _mask_truth(objects: list[tuple[Any, int]], size: Size) -> np.ndarray:
     from pycocotools import mask
 
     classes = np.zeros(size, np.int16)
-    try:
+    with refusing("an outline does not fit its image", Exception):  # pycocotools raises the base class
         for outline, label in objects:
             if isinstance(outline, list):
                 outline = mask.merge(mask.frPyObjects(outline, *size))
@@ -59,8 +59,6 @@ def _mask_truth(objects: list[tuple[Any, int]], size: Size) -> np.ndarray:
                 outline = mask.frPyObjects(outline, *size)
             with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
                 classes[mask.decode(outline) > 0] = label
-    except Exception as error:  # pycocotools raises the base class
-        raise InputError(f"an outline does not fit its image ({brief(error)})") from error
     return as_square(classes)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from PIL import Image
 
 from ...core.progress import in_parallel
-from ...core.storage import InputError, brief, require
+from ...core.storage import refusing, require
 from .annotated import Annotation, Annotations, Size, by_name, partner
 from ..listing import Listing
 from ..names import stem
@@ -51,10 +51,8 @@ def _looks_like_one(path: Path) -> bool:
 
 
 def _surveyed(path: Path, shown: str) -> tuple[Size, list[int]]:
-    try:
+    with refusing(f"{shown}: an unreadable mask", OSError, ValueError, Image.DecompressionBombError):
         values = _values(path)
-    except (OSError, ValueError, Image.DecompressionBombError) as error:
-        raise InputError(f"{shown}: an unreadable mask ({brief(error)})") from error
     found = np.unique(values).tolist()
     require(len(found) <= 256, f"{shown}: has {len(found):,} values, so it was smoothed or is no mask")
     return values.shape, found  # type: ignore[return-value]

@@ -14,7 +14,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from ...core.progress import some
-from ...core.storage import Ambiguous, InputError, brief, require
+from ...core.storage import Ambiguous, InputError, brief, refusing, require
 from .tables import Table
 from ..listing import Listing, Reading, clean_label
 from ..names import SPLITS, splits_among, stem, words
@@ -124,23 +124,19 @@ def check_no_split_is_missed(listing: Listing, tables: list[Table]) -> None:
 def _label_in(listing: Listing, name: str) -> str:
     with open(listing.root / name, "rb") as file:
         text = file.read(2**20)
-    try:
+    with refusing(f"{listing.shown(name)}: holds no label", ValueError):
         value = json.loads(text) if name.endswith(".json") else text.decode()
-    except ValueError as error:
-        raise InputError(f"{listing.shown(name)}: holds no label ({brief(error)})") from error
     fields = [value[key] for key in ("label", "cls", "class") if key in value] if isinstance(value, dict) else [value]
     return clean_label(str(fields[0])) if fields and isinstance(fields[0], str | int) else ""
 
 
 def by_files_beside(listing: Listing) -> Reading | None:
     "The labels in a small file beside each image, or None unless most images have one."
-    files = set(listing.files if listing.searched else ())
+    if not listing.searched:
+        return None
+    files = set(listing.files)
     for ending in (".cls", ".json"):
-        beside = (
-            {path: name for path in listing.images if (name := posixpath.splitext(path)[0] + ending) in files}
-            if files
-            else {}
-        )
+        beside = {path: name for path in listing.images if (name := posixpath.splitext(path)[0] + ending) in files}
         labels = {path: label for path, name in beside.items() if (label := _label_in(listing, name))}
         if labels and 2 * len(labels) > len(listing.images):
             require(

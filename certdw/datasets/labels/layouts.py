@@ -62,12 +62,11 @@ def _check_class_names(reading: Reading, hints: Hints, by_folder: bool, where: s
     classes = set(reading.labels.values())
     suspect = sorted(splits_among(classes))
     doubtful = len(suspect) > 1 or by_folder and any(name.lower() in TEST_NAMES for name in suspect)
+    flag = "--layout folders" if by_folder else "--label-column"
     if doubtful and not (hints.layout or hints.label_column):
-        flag = "--layout folders" if by_folder else "--label-column"
         raise Ambiguous(f"{where}: {some(suspect)} may be classes or splits; if they are classes, say so with {flag}")
     unsure = sorted(name for name in classes if means_no_label(name, perhaps=True))
     if unsure and not (hints.layout or hints.label_column):
-        flag = "--layout folders" if by_folder else "--label-column"
         raise Ambiguous(
             f"{where}: {some(unsure)} may be a class or mean no label; call it no_label, or keep it with {flag}"
         )

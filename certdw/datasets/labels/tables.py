@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...core.progress import note
-from ...core.storage import InputError, brief, require
+from ...core.storage import refusing, require
 from .columns import LABEL_COLUMNS, Columns, plain
 from ..listing import NO_HINTS, Hints, Listing
 from ..names import stem, words
@@ -132,13 +132,11 @@ def read_sheets(listing: Listing, name: str, rate: Rate) -> Iterator[Sheet]:
     path = listing.root / name
     where = listing.shown(name)
     require(path.stat().st_size <= MAX_TABLE_BYTES, f"{where}: larger than the limit of 64 MiB for a table")
+    kind = "JSON" if "json" in posixpath.splitext(name)[1].lower() else "CSV"
     encoding = None
     for text, encoding in decodings(path.read_bytes()):
-        try:
+        with refusing(f"{where}: not a {kind} file", ValueError):
             yield parse_sheet(name, text, encoding, rate)
-        except ValueError as error:
-            kind = "JSON" if "json" in posixpath.splitext(name)[1].lower() else "CSV"
-            raise InputError(f"{where}: not a {kind} file ({brief(error)})") from error
     require(encoding, f"{where}: not text in any encoding that we know; save it as CSV UTF-8")
 
 
