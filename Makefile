@@ -4,7 +4,7 @@ DATA ?= data
 # More arguments for pytest, such as ARGS=--times or ARGS="-k witness".
 ARGS ?=
 
-.PHONY: demo install dev test test-all quick test-tools pytest test-lowest test-site test-mlserver test-gradio lint chapters book export hooks lab docs preview browser quarto
+.PHONY: demo install dev test test-slow test-all quick test-tools pytest test-lowest test-site test-mlserver test-gradio lint chapters book export hooks lab docs preview browser quarto
 .PHONY: check-install figures demo-seeds witness-study twins-study
 
 demo: .venv/has-demo
@@ -62,29 +62,34 @@ quarto: dev
 # Testing. The test files and the chapters are one queue, with a worker on each core, and lint runs beside them.
 
 export CERTDW_TEST_KSERVE ?= $(CURDIR)/.venv-kserve/bin/python
+# One thread a process, an allocator that keeps what it has, and bytecode that each new process finds compiled.
+PYTEST = OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest
 QUEUE = --numprocesses logical --maxprocesses 4 --dist loadgroup $(ARGS)
 
 test:
 	@$(MAKE) --no-print-directory test-all ARGS="--without-slow $(ARGS)"
+
+test-slow: dev test-tools browser
+	$(PYTEST) $(QUEUE) --only-slow
 
 test-all: dev test-tools browser
 	@$(MAKE) --no-print-directory --jobs 2 --keep-going lint pytest
 
 quick: dev
 	$(BIN)/ruff check .
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE) $(addprefix tests/test_,statistics.py stored_formats.py extending.py book.py witness.py images.py)
+	$(PYTEST) $(QUEUE) $(addprefix tests/test_,statistics.py stored_formats.py extending.py book.py witness.py images.py)
 
 test-tools: .venv-kserve/installed quarto
 
 pytest: dev test-tools
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE)
+	$(PYTEST) $(QUEUE)
 
 # The same tests, with every requirement of pyproject.toml at its lower bound.
 test-lowest: BIN := .venv-lowest/bin
 test-lowest: .venv-lowest/installed test-tools
 	@$(CHROMIUM)
 	@$(BIN)/python tools/install_quarto.py
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(QUEUE)
+	$(PYTEST) $(QUEUE)
 
 # The tests of the site, on every page. `make test` builds only two pages of the internals.
 test-site: quarto browser

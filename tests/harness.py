@@ -1,5 +1,6 @@
 """A pytest plugin: how the tests are dealt out to the workers, and `--times`, which says where the time went."""
 
+import gc
 from collections import Counter
 from contextlib import suppress
 
@@ -7,7 +8,7 @@ import psutil
 import pytest
 
 LISTED = 40
-# What `make test` leaves to `make test-all`, to stay within ten minutes.
+# What `make test` leaves to `make test-slow`, to stay within ten minutes.
 SLOW = (
     "test_grid.py",
     "test_site.py",
@@ -25,6 +26,7 @@ spent = pytest.StashKey[float]()
 def pytest_addoption(parser):
     parser.addoption("--times", action="store_true", help="List the costliest test files and chapters.")
     parser.addoption("--without-slow", action="store_true", help="Leave out the tests of `SLOW`.")
+    parser.addoption("--only-slow", action="store_true", help="Run only the tests of `SLOW`.")
 
 
 def job_of(item):
@@ -40,9 +42,10 @@ def is_slow(item):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """xdist hands out the jobs with the most tests first, so the chapters come last and fill the gaps."""
-    if config.option.without_slow:
-        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
-        items[:] = [item for item in items if not is_slow(item)]
+    if config.option.without_slow or config.option.only_slow:
+        wanted = config.option.only_slow
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item) != wanted])
+        items[:] = [item for item in items if is_slow(item) == wanted]
     for item in items:
         item.add_marker(pytest.mark.xdist_group(job_of(item)))
 
@@ -57,6 +60,7 @@ def cpu_seconds():
 
 
 def pytest_collection_finish(session):
+    gc.freeze()  # the libraries hold a million objects, which every full collection of garbage would visit again
     session.stash[spent] = cpu_seconds()
 
 

@@ -6,6 +6,7 @@ runs in a fork of it. That process never imports certdw, so that every chapter h
 A chapter that is to stand alone runs outside the checkout, from a wheel, with only the package's requirements.
 nbdev-test starts sooner (4 s against 11 s for 14 light chapters), but cannot check that, nor share pytest's queue."""
 
+import gc
 import multiprocessing
 import os
 import sys
@@ -19,7 +20,9 @@ import nbformat
 from book import ROOT, chapters, stands_alone
 
 PRELOADED = "numpy pandas scipy.stats matplotlib.pyplot seaborn torch pydantic nbformat IPython".split()
-PRELOADED_FOR_MANY = "torch._dynamo torchvision onnx distributed sklearn.manifold".split()
+PRELOADED_FOR_MANY = """torch._dynamo torch.fx.experimental.optimization torchvision timm onnx onnxruntime distributed
+    sklearn.manifold scipy.ndimage joblib httpx tenacity typer papermill regex charset_normalizer pydantic.dataclasses
+    pillow_heif pyarrow.parquet matplotlib_inline.backend_inline""".split()
 MANY = 5  # From this many chapters on, what only some of them use is worth importing once too.
 ENVIRONMENT = {"TQDM_DISABLE": "1", "OMP_NUM_THREADS": "1"}
 
@@ -49,6 +52,7 @@ def in_fork(path: Path, save: bool, scratch: Path) -> None:
     from headless import execute
     from standalone import leave_checkout
 
+    gc.freeze()  # or a collection of garbage would visit, and so copy, every object of the libraries
     os.dup2(os.open(scratch / "stderr", os.O_WRONLY | os.O_APPEND), 2)
     # A fork inherits what a new kernel would have of its own.
     numpy.random.seed()
@@ -62,7 +66,7 @@ def in_fork(path: Path, save: bool, scratch: Path) -> None:
     if stands_alone(path):
         leave_checkout(scratch)
 
-    notebook = nbformat.read(path, 4)
+    notebook = nbformat.reader.reads(path.read_bytes())  # `nbformat.read` would first compile the format's schema
     error = execute(notebook, scratch / "stdout")
     if save and error is None:
         notebook.metadata.pop("language_info", None)
