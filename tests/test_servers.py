@@ -221,7 +221,8 @@ def test_the_forms_of_an_answer(key, server, verify, form):
 
 
 def test_a_flat_answer_for_the_first_image_alone_is_not_shared_out(key, server, verify):
-    server.outputs = lambda _, batch: flat(Net(key)(torch.tensor(batch[:1])).numpy())
+    net = Net(key)
+    server.outputs = lambda _, batch: flat(net(torch.tensor(batch[:1])).numpy())
     assert "shape" in verify(status=2)
     assert caught(verify, "--batch-size", 1)
     server.metadata_status = 404  # as TorchServe's does
