@@ -1,6 +1,7 @@
 """A pytest plugin: how the tests are dealt out to the workers, and `--times`, which says where the time went."""
 
 import gc
+import sqlite3
 from collections import Counter
 from contextlib import suppress
 
@@ -27,6 +28,22 @@ def pytest_addoption(parser):
     parser.addoption("--times", action="store_true", help="List the costliest test files and chapters.")
     parser.addoption("--without-slow", action="store_true", help="Leave out the tests of `SLOW`.")
     parser.addoption("--only-slow", action="store_true", help="Run only the tests of `SLOW`.")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def without_waiting_for_the_disk():
+    """A journal waits for the disk after each request, and the tests make thousands. Only a power cut could tell."""
+    connect = sqlite3.connect
+
+    def connect_unsynchronised(*arguments, **options):
+        database = connect(*arguments, **options)
+        with suppress(sqlite3.DatabaseError):  # a file that is no database is for the package to refuse
+            database.execute("PRAGMA synchronous = OFF")
+        return database
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sqlite3, "connect", connect_unsynchronised)
+        yield
 
 
 def job_of(item):
