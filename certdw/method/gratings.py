@@ -35,12 +35,15 @@ class Grating:
     def pattern(self, shape: tuple[int, ...], phases: np.ndarray, dtype: type = np.float32) -> np.ndarray:
         "The stripes for images of `shape`, one for each row of N×2 `phases`, computed in `dtype`."
         rows, columns = (np.arange(n).astype(dtype) * min(1, 32 / n) for n in shape[:2])
+        rows = rows[:1] if self.direction == "vertical" else rows  # every row is then the same
+        columns = columns[:1] if self.direction == "horizontal" else columns
         waves = [
             np.sin(2 * np.pi / self.period * (down * rows[:, None] + across * columns) + phase[:, None, None])
             for (down, across), phase in zip(_WAVES[self.direction], phases.astype(dtype).T, strict=False)
         ]
         colour: np.ndarray = np.array(_COLOURS[self.colour][: shape[2]]).astype(dtype)
-        return np.sum(waves, 0)[..., None] * colour * (self.strength * math.sqrt(2 / len(waves) / np.mean(colour**2)))
+        stripes = sum(waves) * (self.strength * math.sqrt(2 / len(waves) / np.mean(colour**2)))
+        return np.broadcast_to(np.stack([stripes * share for share in colour], -1), (len(phases), *shape))
 
     def apply(self, images: np.ndarray, phases: np.ndarray, gain: float = 1, dtype: type = np.float32) -> np.ndarray:
         "N×H×W×C bytes with the mark, at `gain` times its strength."
