@@ -1,4 +1,4 @@
-"""Several ways of asking are paid for, and an audit names what is wrong with a transcript."""
+"""Several kinds of preprocessing are paid for, and an audit names what is wrong with a transcript."""
 
 import json
 import shutil
@@ -47,7 +47,7 @@ def test_every_candidate_is_paid_for(small):
     among = judge(small, [Candidate(honest), thief, Candidate(honest)], Asking(), n_earlier=5)
     assert among.p_value == pytest.approx(3 * alone.p_value) and 0 < among.radius < alone.radius
     assert (among.queries, among.settings, among.n_candidates) == (3 * alone.queries + 5, {"size": 16}, 3)
-    for words in ("size = 16", "by a search", "3 ways of asking"):
+    for words in ("size = 16", "by a search", "3 kinds of preprocessing"):
         assert words in as_text(among) and words in as_html(among)
     assert "a &lt;b&gt;warning" in as_html(among) and "a <b>warning" in as_text(among)
 

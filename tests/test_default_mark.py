@@ -19,7 +19,7 @@ from certdw.publishing.opening import open_source
 from certdw.twins.key.reading import pairs_of
 
 pytestmark = pytest.mark.usefixtures("brief_guides")
-QUICK = "mark data --out release --key key --no-rehearsal --level 0.01 --json".split()
+QUICK = "mark data --out release --key key --no-rehearsal --level 0.01 --seed 1 --json".split()
 
 
 def textures(n=150, side=32, blur=1.0):

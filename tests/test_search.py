@@ -12,7 +12,7 @@ from toys import Net, toy_data
 
 from certdw.asking.adapter import Preprocessing, Suspect, as_classifier
 from certdw.asking.candidates import N_WATCHING
-from certdw.asking.model_configs import from_processor
+from certdw.asking.hub import from_processor
 from certdw.asking.search import SCALINGS
 from certdw.core.storage import InputError
 from certdw.datasets.data import as_batch

@@ -171,7 +171,7 @@ MAX_TIED = 4
 
 @dataclass(eq=False)
 class Way:
-    "One way to ask a suspect, with its outputs for the first clean images, and which of those it got right."
+    "One kind of preprocessing, with its outputs for the first clean images, and which of those it got right."
 
     intake: Intake
     outputs: Outputs = field(default_factory=dict, repr=False)

@@ -30,9 +30,8 @@ from torch import nn
 
 from . import hub
 from .adapter import Preprocessing, Suspect
-from .endpoints import Endpoint
-from .model_configs import from_folder, from_metadata
-from .other_servers import from_gradio, from_instances
+from .endpoints import Endpoint, from_gradio, from_instances
+from .hub import from_folder, from_metadata
 from .servers import Server
 from ..core.devices import device
 from ..core.openers import Opener, opener_for

@@ -11,11 +11,10 @@ import sys
 
 import typer
 
-from .auditing import audit
 from .keeping import describe, disclose, rehearse, trace
 from .marking import mark
 from .running import bench, calibrate, demo, grid, train
-from .verifying import verify
+from .verifying import audit, verify
 from ..core.progress import one_line
 from ..core.storage import InputError
 

@@ -12,8 +12,19 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from .options import Data, Device, KeyFile, given
-from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, Task, hints
+from certdw.cli.options import (
+    Data,
+    Device,
+    ImageColumn,
+    KeyFile,
+    LabelColumn,
+    Layout,
+    SplitColumn,
+    Tables,
+    Task,
+    given,
+    hints,
+)
 from ..core.progress import one_line
 
 # %% ../../nbs/internals/cli/keeping.ipynb #877770f6

@@ -13,8 +13,18 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from .options import Data, Device, with_flags
-from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, Task, hints
+from certdw.cli.options import (
+    Data,
+    Device,
+    ImageColumn,
+    LabelColumn,
+    Layout,
+    SplitColumn,
+    Tables,
+    Task,
+    hints,
+    with_flags,
+)
 from ..core.progress import one_line
 from ..core.storage import require
 from ..protect.options import Options

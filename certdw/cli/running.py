@@ -11,8 +11,19 @@ from typing import Annotated
 
 from typer import Option
 
-from .options import Data, Device, Force, KeyFile, given
-from .reading import ImageColumn, LabelColumn, Layout, SplitColumn, Tables, hints
+from certdw.cli.options import (
+    Data,
+    Device,
+    Force,
+    ImageColumn,
+    KeyFile,
+    LabelColumn,
+    Layout,
+    SplitColumn,
+    Tables,
+    given,
+    hints,
+)
 from ..core.progress import one_line
 from ..core.storage import require
 

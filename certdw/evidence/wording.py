@@ -12,8 +12,7 @@ import json
 from ..method.gratings import FORGERY_BITS
 from ..method.verification import INCONCLUSIVE, NOT_SHOWN, TRAINED_ON, ExactResult, Result
 from ..schemes import scheme_named
-from ..schemes.base import Explanation
-from ..schemes.phrases import BEYOND_FORGERY, HONEST, in_round_figures
+from ..schemes.base import BEYOND_FORGERY, HONEST, Explanation, in_round_figures
 
 # %% ../../nbs/internals/evidence/wording.ipynb #d1f9be99
 HEADLINES = {
@@ -64,7 +63,9 @@ def how_asked(result: Result) -> str:
     sentences += [f"Settings: {settings}"] * bool(settings)
     sentences += [f"How they were chosen: {result.chosen.rstrip('.')}"] * bool(result.chosen)
     if result.n_candidates > 1:
-        sentences.append(f"{result.n_candidates} ways of asking were tested, and the probability is multiplied by that")
+        sentences.append(
+            f"{result.n_candidates} kinds of preprocessing were tested, and the probability is multiplied by that"
+        )
     if result.seed is not None:
         sentences.append(f"The seed of the noise was {result.seed}")
     return ". ".join(sentences) + "."

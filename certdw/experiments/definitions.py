@@ -103,9 +103,9 @@ _STORED = frozenset(
     """
     vgg:8d36a241 stn:ef659cca strided:bf169922 strided-bn:d79334fb narrow-bn:7c503eab pooled:20182317
     vgg16:7f27b2bc vgg19:9b5e94b6 mobilenet-v3:d18e9545 vgg16-narrow:48b4d61d vgg19-narrow:1c2f2ab2
-    mobilenet-v3-narrow:298e7ee6 stn-narrow:1dcd4c50 resnet18:46b7dc22 resnet34:dccf44c7 resnet50:db689584
-    resnet101:2cb70b18 resnet18-last:502d4a24 badnets:a6ee16bd blended-patch:28a69cc6 blended-noise:517dfd16
-    vanilla-badnets:b9d0d272 vanilla-blended-patch:898d591a vanilla-blended-noise:4afdf544 hardened:9d82c596
+    mobilenet-v3-narrow:298e7ee6 stn-narrow:1dcd4c50 resnet18:ddb441ca resnet34:05dd9ee1 resnet50:b17da2b7
+    resnet101:819ab463 resnet18-last:6943e9da badnets:0b63d85b blended-patch:2c54ea8f blended-noise:e5fe17e2
+    vanilla-badnets:12b02fb8 vanilla-blended-patch:ebb2560a vanilla-blended-noise:aaa1cb06 hardened:110ef58e
     chessboard:71464e41 imbalanced:d5b5d57d oversampled:d5b5d57d
     """.split()
 )

@@ -26,9 +26,8 @@ from distributed.comm import get_address_host
 from filelock import Timeout
 from torch import nn
 
-from ..core.cluster import join
 from ..core.devices import as_worker, device_choice, n_net_workers
-from ..core.progress import in_turns, progress
+from ..core.progress import in_turns, join_cluster, progress
 from ..core.storage import InputError, brief, fingerprint
 from ..datasets.data import Dataset
 from .cache import Cache, Row, Weights, replace_table
@@ -136,7 +135,7 @@ def connect(scheduler: str | None = None, workers: int | None = None) -> Iterato
                 "scheduler_kwargs": {"dashboard": False},
             }
             scheduler = stack.enter_context(LocalCluster(n_workers=n_local_workers(workers), **local)).scheduler_address
-        yield stack.enter_context(join(scheduler))
+        yield stack.enter_context(join_cluster(scheduler))
 
 # %% ../../nbs/internals/experiments/engine.ipynb #afe96fd8
 def missing_rows(job: Job, cache: Cache) -> list[str]:

@@ -65,7 +65,7 @@ class Result:
     release_sha256: str | None = field(default=None, repr=False)
     radius_grey_levels: float | None = None  # the radius, spread evenly over a query's values
     seed: int | None = None  # of the noise; a bound key takes none
-    n_candidates: int = 1  # how many ways of asking were tested, and paid for
+    n_candidates: int = 1  # how many kinds of preprocessing were tested, and paid for
     settings: dict[str, Any] = field(default_factory=dict, repr=False, hash=False)
     chosen: str = ""
     warnings: tuple[str, ...] = ()
@@ -230,7 +230,7 @@ def paper_test(
     """Verify and certify `suspect` with a calibrated `key`, at `n_draws` draws of noise for each image.
 
     The noise comes from `seed`, which is for experiments. Without one, a bound key decides it, and any other draws it
-    fresh. The bounds and the certificate pay for `n_tried` ways of asking. Returns the result, and raises an
+    fresh. The bounds and the certificate pay for `n_tried` kinds of preprocessing. Returns the result, and raises an
     `InputError` for a key that is not ready.
     """
     calibration = key.calibration

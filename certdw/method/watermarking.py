@@ -76,34 +76,22 @@ def _blended(picture: np.ndarray, opacity: np.ndarray) -> Watermark:
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #bb7f9192
 def badnets(shape: Shape, rng: np.random.Generator, budget: float = 0.6) -> Watermark:
-    """Make the paper's BadNets watermark: a random patch, added at a random place.
-
-    Takes the images' H×W×C `shape`, a random generator and the trigger's ℓ2 `budget`. Returns the watermark.
-    """
+    "The paper's BadNets watermark for H×W×C images: a random patch of ℓ2 norm `budget`, added at a random place."
     return _additive(_patch(shape, rng) * rng.uniform(40, 65, shape) * rng.choice([-1, 1], shape), budget)
 
 
 def blended_patch(shape: Shape, rng: np.random.Generator, budget: float = 0.6) -> Watermark:
-    """Make the paper's Blended (patch) watermark: a random patch, blended in at a random place.
-
-    Takes what `badnets` takes, and returns the watermark. Its opacity is 0.2 at the paper's budget.
-    """
+    "The paper's Blended (patch) watermark: a random patch at a random place, at opacity 0.2 for the paper's budget."
     return _blended(rng.integers(2, size=shape), _patch(shape, rng) * min(1, budget / 3))
 
 
 def blended_noise(shape: Shape, rng: np.random.Generator, budget: float = 0.6) -> Watermark:
-    """Make the paper's Blended (noise) watermark: one fixed pattern of noise, added to the whole image.
-
-    Takes what `badnets` takes, and returns the watermark.
-    """
+    "The paper's Blended (noise) watermark: one fixed pattern of noise, added to the whole image."
     return _additive(rng.uniform(-1, 1, shape), budget)
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #8009a87e
 def vanilla_badnets(shape: Shape, rng: np.random.Generator) -> Watermark:
-    """Make the classic BadNets watermark: a black and white 3×3 patch that replaces the lower right corner.
-
-    Takes the images' H×W×C `shape` and a random generator, and returns the watermark.
-    """
+    "The classic BadNets watermark: a black and white 3×3 patch that replaces the lower right corner."
     picture = np.zeros(shape)
     opacity = np.zeros(shape)
     corner = picture[-3:, -3:]
@@ -113,27 +101,18 @@ def vanilla_badnets(shape: Shape, rng: np.random.Generator) -> Watermark:
 
 
 def vanilla_blended_patch(shape: Shape, rng: np.random.Generator) -> Watermark:
-    """Make the classic Blended watermark: a generated picture, blended over the whole image at 0.2.
-
-    Takes the images' H×W×C `shape` and a random generator, and returns the watermark.
-    """
+    "The classic Blended watermark: a generated picture, blended over the whole image at 0.2."
     fields = gaussian_filter(rng.standard_normal((*shape[:2], 6)), (shape[0] / 12, shape[1] / 12, 0))
     return _blended(rng.random((6, shape[2]))[fields.argmax(2)], np.full(shape, 0.2))
 
 
 def vanilla_blended_noise(shape: Shape, rng: np.random.Generator) -> Watermark:
-    """Make the classic Blended watermark with a picture of noise, blended over the whole image at 0.2.
-
-    Takes the images' H×W×C `shape` and a random generator, and returns the watermark.
-    """
+    "The classic Blended watermark with a picture of noise, blended over the whole image at 0.2."
     return _blended(rng.random(shape), np.full(shape, 0.2))
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #d9b6e532
 def hardened(shape: Shape, rng: np.random.Generator, budget: float = 0.3) -> Watermark:
-    """Make our watermark: a faint trigger, published under fresh Gaussian noise of deviation 0.075 to 0.3.
-
-    Takes what `badnets` takes, and returns the watermark.
-    """
+    "Our watermark: a faint trigger, published under fresh Gaussian noise of deviation 0.075 to 0.3."
     return replace(blended_noise(shape, rng, budget), noise=0.3)
 
 # %% ../../nbs/2_method/01_watermarking.ipynb #9849aea9

@@ -173,7 +173,7 @@ def witness_test(
     """Test `suspect` with a witness `key`, and send the noisy queries of a certificate if told to `certify`.
 
     The noise comes from `seed`, which is for experiments. Without one, a bound key decides it, and any other draws it
-    fresh. The p-value and the certificate pay for `n_tried` ways of asking. Returns the result, and raises an
+    fresh. The p-value and the certificate pay for `n_tried` kinds of preprocessing. Returns the result, and raises an
     `InputError` for a key that cannot give a p-value.
     """
     plan = _plan(key)

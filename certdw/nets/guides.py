@@ -16,11 +16,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from ..core.storage import InputError, brief
 from ..datasets.data import as_batch
 from ..datasets.images import to_bytes
 from .classifiers import from_torch, predict
-from .models import Centre, Normalise
+from .models import Centre, pretrained_net
 from .training import Recipe, fit, seeded, train_model
 
 # %% ../../nbs/internals/nets/guides.ipynb #e0e29fcc
@@ -95,22 +94,12 @@ _PRETRAINED_GUIDE = "resnet18.a1_in1k"
 _STEPS_PER_UNIT = 48  # its features seldom pass 5
 
 
-def _pretrained() -> tuple[Normalise, Any]:
-    import timm  # takes seconds
-
-    try:
-        net: Any = timm.create_model(_PRETRAINED_GUIDE, pretrained=True, num_classes=0).eval()
-    except Exception as error:  # the hub's client and the HTTP library have exceptions of their own
-        raise InputError(f"{_PRETRAINED_GUIDE}: the download of its weights failed ({brief(error)})") from error
-    return Normalise(net.pretrained_cfg["mean"], net.pretrained_cfg["std"]), net
-
-
 def pretrained_guide(shape: Sequence[int]) -> Guide:
     """ResNet-18 as a guide for H×W×C images of about that `shape`, with the weights of Wightman et al. from timm.
 
     Raises `InputError` if the weights (47 MB) can neither be found in the Hugging Face cache nor downloaded.
     """
-    normalise, net = _pretrained()
+    normalise, net = pretrained_net(_PRETRAINED_GUIDE)
     stem = [normalise, fuse_conv_bn_eval(net.conv1, net.bn1), net.maxpool, _SmoothedReLU()]
     trunk = nn.Sequential(*stem, *map(_Block, [*net.layer1, *net.layer2, *net.layer3, *net.layer4]))
     return Guide("pretrained", trunk, nn.Identity(), 512, (160, 224) if min(shape[:2]) >= 128 else (96, 128))
@@ -125,7 +114,7 @@ def region_guide(shape: Sequence[int]) -> Guide:
 
 def guide_features() -> Callable[[np.ndarray], np.ndarray]:
     "The function from N×H×W×C bytes to the pretrained guide's features, as bytes. Raises as `pretrained_guide` does."
-    features = from_torch(nn.Sequential(*_pretrained()), scores=True)
+    features = from_torch(nn.Sequential(*pretrained_net(_PRETRAINED_GUIDE)), scores=True)
     return lambda images: to_bytes(_STEPS_PER_UNIT * predict(features, images, scores=True))
 
 # %% ../../nbs/internals/nets/guides.ipynb #8985a340

@@ -28,7 +28,7 @@ from ..datasets.catalogs import Catalog, read_catalog
 from ..datasets.data import as_batch, holds_arrays, labels_of, load, read_entries
 from ..datasets.first_reading import first_catalog
 from ..datasets.listing import NO_HINTS, Hints
-from ..evidence.preview import preview_page
+from ..evidence.contact_sheets import preview_page
 from ..method.keys import Key, commitment, load_key, save_key
 from .marking import Options, check_places, check_task, choose_images, publish
 from .verifying import verify as verify

@@ -28,8 +28,7 @@ from .asking_again import asked_again
 from .judging import as_asked, best_result, commitment_mismatch, published_hash
 from .report import as_text
 from ..schemes import scheme_of
-from ..schemes.base import Asking
-from ..schemes.phrases import HONEST, licensee_standing
+from ..schemes.base import HONEST, Asking, licensee_standing
 
 # %% ../../nbs/internals/protect/auditing.ipynb #10243db2
 _PASSED = "passed"

@@ -161,5 +161,5 @@ def reopen(suspect: Any, key: Key, settings: dict[str, Any]) -> "Classifier":
         given = Preprocessing(**restored("preprocessing", values))
         reading = Reading(**restored("reading", values))
     except (TypeError, ValueError) as error:
-        raise InputError(f"the settings are not those of a way to ask a suspect ({brief(error)})") from error
+        raise InputError(f"the settings are not those of a candidate ({brief(error)})") from error
     return as_classifier(reopen_suspect(suspect, settings), given, settings.get("scores", True), reading)

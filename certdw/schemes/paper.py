@@ -19,8 +19,7 @@ from ..method.gratings import MAX_LEVEL
 from ..method.keys import Key
 from ..method.watermarking import default_rate, make_watermark
 from ..publishing.sources import Source
-from .base import Asking, Explanation
-from .phrases import NOT_COVERED, radius_in_words, rounded_down
+from .base import NOT_COVERED, Asking, Explanation, radius_in_words, rounded_down
 from .relabelling import Relabelling, RelabellingOptions
 
 if TYPE_CHECKING:

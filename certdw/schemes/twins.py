@@ -19,10 +19,9 @@ from ..core.randomness import new_secret
 from ..core.storage import Check, require
 from ..method.keys import Key
 from ..publishing.sources import Edits, Source
-from .base import Asking, ExactOptions, Explanation, Scheme
-from .phrases import licensee_standing, probability_in_words
+from .base import Asking, ExactOptions, Explanation, Scheme, licensee_standing, probability_in_words
 from ..twins.key.disclosing import as_tested, n_licensed
-from ..twins.key.first_changes import first_edits, first_folder
+from ..twins.key.first_plans import first_edits, first_folder
 from ..twins.key.plans import Twins, psnr_floor
 from ..twins.key.reading import check_versions, check_whole, pairs_of, reference_problem
 from ..twins.marking.edits import copy_edits

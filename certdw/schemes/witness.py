@@ -19,8 +19,7 @@ from ..datasets.images import has_colour
 from ..method.gratings import make_gratings, n_ample_marks, n_marks, witness_rate, witness_strength
 from ..method.keys import Key, Witness
 from ..method.watermarking import n_carriers
-from .base import Asking, ExactOptions, Explanation
-from .phrases import NOT_COVERED, probability_in_words, radius_in_words
+from .base import NOT_COVERED, Asking, ExactOptions, Explanation, probability_in_words, radius_in_words
 from .relabelling import Relabelling, RelabellingOptions
 
 if TYPE_CHECKING:

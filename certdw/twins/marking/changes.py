@@ -18,7 +18,7 @@ from typing import Any
 import torch
 
 from ...core.devices import as_worker, device, device_choice, n_net_workers
-from ...core.progress import progress
+from ...core.progress import join_cluster, progress
 from ...core.randomness import draw
 from ...core.storage import InputError, brief
 from ...nets import guides
@@ -77,9 +77,7 @@ def _on_cluster(guide: Guide, scheduler: str) -> Iterator[tuple[_Submit, int]]:
 
     from distributed import KilledWorker
 
-    from certdw.core.cluster import join
-
-    with join(scheduler) as client:
+    with join_cluster(scheduler) as client:
         client.wait_for_workers(1)
         [shared] = client.scatter([guide], broadcast=True)
         try:

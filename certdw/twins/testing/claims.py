@@ -80,7 +80,7 @@ def claims(key: Key, preferences: Sequence[np.ndarray], n_tried: int = 1, revisi
     """Test the `preferences` of each version's groups against every copy of `key`, which reads its coins.
 
     Returns the best claim for the public, and then for each licensee. The p-values pay for every choice among copies
-    and parts, and for `n_tried` ways of asking. Raises `InputError` as `check_versions` does.
+    and parts, and for `n_tried` kinds of preprocessing. Raises `InputError` as `check_versions` does.
     """
     check_versions(key)
     names = [None, *key.licensees]

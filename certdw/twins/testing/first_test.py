@@ -185,7 +185,7 @@ def _borrowed(key: Key, plan: FirstTwins) -> np.ndarray:
 
 
 def first_twins_test(key: Key, suspect: Classifier, n_tried: int) -> TwinsResult:
-    "Test `suspect` as version 0.1 did, paying for `n_tried` ways of asking. Raises `InputError` for a later `key`."
+    "Test `suspect` as version 0.1 did, paying for `n_tried` candidates. Raises `InputError` for a later `key`."
     plan = key.plan
     if not isinstance(plan, FirstTwins):
         raise InputError("the test of version 0.1 cannot have used this key, which is younger")

@@ -88,7 +88,7 @@ def measure_versions(key: Key, suspect: Classifier, revision: int = REVISION) ->
 def twins_test(key: Key, suspect: Classifier, n_tried: int = 1, revision: int = REVISION) -> TwinsResult:
     """Test whether `suspect` was trained on a release of the twins `key`, and return the result.
 
-    The p-value pays for `n_tried` ways of asking. An audit may ask for an earlier `revision` of the test. Raises
+    The p-value pays for `n_tried` candidates. An audit may ask for an earlier `revision` of the test. Raises
     `InputError` if the key or the answers cannot be read.
     """
     check_versions(key)
