@@ -13,8 +13,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp, softmax
 
 # %% ../../../nbs/internals/twins/scoring/classes.ipynb #55d2355b
-_NEARLY_ALL = 0.97
-_SPLIT_SHARE = 0.2
+_NEARLY_ALL = 0.97  # of the votes; a thief who merges or drops a class in thirty loses more than the rest
+_SPLIT_SHARE = 0.2  # of a class's images: more than a model's errors give one output, and less than a part of a split
+_PRIOR = 1.5  # votes for output k as class k, if all others agree: just more than one clean image has
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ def map_classes(
     counts = np.zeros(shape)
     np.add.at(counts, (labels, outputs), votes)
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1e-9)
-    np.fill_diagonal(counts, counts.diagonal() + 1e-3 + 1.5 * np.average(outputs == labels, weights=votes) ** 2)
+    np.fill_diagonal(counts, counts.diagonal() + 1e-3 + _PRIOR * np.average(outputs == labels, weights=votes) ** 2)
     classes, paired = linear_sum_assignment(counts if may_swap else np.log(counts + _NO_VOTES), maximize=True)
     one_to_one = len(classes) == n_classes and counts[classes, paired].sum() >= _NEARLY_ALL * counts.max(1).sum()
     main = paired if one_to_one else counts.argmax(1)
@@ -69,6 +70,14 @@ def map_classes(
     return ClassMap(belongs, main, bool(one_to_one))
 
 # %% ../../../nbs/internals/twins/scoring/classes.ipynb #615d1a7d
+_BEST_CLASSES = 0.1  # the quantile of the error rates that stands for a class that he surely took
+_SPARE_ERRORS = 0.03  # beyond twice that rate, which is one image in a class of thirty
+_LOST_ERRORS = 0.15  # more than that leave no weight: a class that he never saw is scattered over his outputs
+_LOW_MARGIN = 0.2  # the quantile of a class's margins that shows whether he has fitted its hard images
+_NO_WEIGHT = 0.25  # of the usual low margin; it is for an unseen class that falls into one output, with no errors
+_FULL_WEIGHT = 0.65  # well below 1, since the classes that he took differ too
+
+
 def class_weights(
     classes: ClassMap, right: np.ndarray, labels: np.ndarray, margins: np.ndarray | None = None
 ) -> np.ndarray:
@@ -77,12 +86,12 @@ def class_weights(
     if classes.one_to_one or not len(labels):
         return np.ones(len(counts))
     errors = np.bincount(labels, ~right, len(counts)) / np.maximum(counts, 1)
-    least = np.quantile(errors[counts > 0], 0.1)
-    shares = np.clip(1 - (errors - 2 * least - 0.03) / (0.15 + 2 * least), 0, 1) * (counts > 0)
+    least = np.quantile(errors[counts > 0], _BEST_CLASSES)
+    shares = np.clip(1 - (errors - 2 * least - _SPARE_ERRORS) / (_LOST_ERRORS + 2 * least), 0, 1) * (counts > 0)
     if margins is not None:
-        lows = np.array([np.quantile(margins[labels == k], 0.2) if n else 0 for k, n in enumerate(counts)])
+        lows = np.array([np.quantile(margins[labels == k], _LOW_MARGIN) if n else 0 for k, n in enumerate(counts)])
         if (usual := np.quantile(lows[shares == shares.max()], 0.6)) > 0:
-            shares *= np.clip((lows / usual - 0.25) / 0.4, 0, 1)
+            shares *= np.clip((lows / usual - _NO_WEIGHT) / (_FULL_WEIGHT - _NO_WEIGHT), 0, 1)
     return shares
 
 # %% ../../../nbs/internals/twins/scoring/classes.ipynb #36388230

@@ -44,7 +44,7 @@ def ask_twins(reader: AnswerReader, wanted: np.ndarray, view: View, gain: float)
     return np.concatenate(steps, axis=1)
 
 
-_LEAST_VOTE = 0.1  # ABLATE
+_LEAST_VOTE = 0.1  # of the hardest pair, which is the likeliest to get another class's output
 
 
 def fit_decoder(reader: AnswerReader, answers: np.ndarray) -> Decoder:

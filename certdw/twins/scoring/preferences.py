@@ -21,11 +21,11 @@ from .references import regress_out
 from ..views import View, frames_for, unmarked_queries, variations
 
 # %% ../../../nbs/3_beyond/05_asking.ipynb #14220cf4
-_N_PROBES = 96  # ABLATE
-_MOST_VIEWS = 3  # ABLATE
+_N_PROBES = 96  # half as many picked worse views for a thief with few classes
+_MOST_VIEWS = 3  # where the hardest pictures cannot tell views apart, asking in each is safer than guessing
 _MOST_TRIED = 15  # views: six frames, four variations, and five frames again
-_PROBE_VOTE = 0.2  # ABLATE
-_FEWEST_RIGHT = 0.35  # ABLATE
+_PROBE_VOTE = 0.2  # of a clean image's vote: it names the outputs of classes that have no clean image, and no more
+_FEWEST_RIGHT = 0.35  # of the hardest pictures; a model that has trained on them gets most of them right
 
 
 def standard_errors_behind(margins: np.ndarray) -> np.ndarray:
@@ -88,8 +88,8 @@ def find_views(reader: AnswerReader) -> list[View]:
     return sorted(kept, key=lambda view: view != frame)[:_MOST_VIEWS]
 
 # %% ../../../nbs/3_beyond/05_asking.ipynb #0678b02a
-_OVERSIZED = 3  # ABLATE
-_CLEARLY_WORSE = 1.5  # ABLATE
+_OVERSIZED = 3  # times the least spread of margins; a wider one is rescaled, so that it cannot win by its size
+_CLEARLY_WORSE = 1.5  # standard errors; short of that we keep the candidate that was best on clean images
 
 
 def best_preprocessing(reader: AnswerReader, candidates: Sequence[Classifier]) -> int:
@@ -108,8 +108,8 @@ def best_preprocessing(reader: AnswerReader, candidates: Sequence[Classifier]) -
     return 0 if found[0] < _CLEARLY_WORSE else int(found.argmin())
 
 # %% ../../../nbs/3_beyond/05_asking.ipynb #e2d0ea5a
-_FOCUS = 3  # ABLATE
-_FLATTENING = 1.5  # ABLATE
+_FOCUS = 3  # the hardest third of the pairs gets two thirds of the weight
+_FLATTENING = 1.5  # root mean squares, beyond which a difference counts little more
 
 
 def hardness_weights(ease: np.ndarray, taken: np.ndarray) -> np.ndarray:
