@@ -18,12 +18,13 @@ from typing import Any
 import numpy as np
 
 from .adapter import Choose, Preprocessing, Probe, answering, as_classifier, intake_of
+from .decoding import WAY_OUT
 from .dense_search import MOST_SEARCHED, DenseSearch
 from .health_checks import Finding, changes_of_mind, inaccuracy, unsteadiness
 from .journal import MOST_CONFIRMED, QuerySession
 from .outputs import Reading
 from .search import MAX_TIED, PER_CLASS, Search, Way, clearly_worse
-from ..core.progress import note
+from ..core.progress import note, some
 from ..core.stored import stored
 from ..datasets.data import as_batch
 from ..method.alignment import align, right_at_best
@@ -39,6 +40,7 @@ class Candidate:
     chosen: str = ""
     warnings: tuple[str, ...] = ()  # what the result must say about this candidate
     doubt: str = ""  # why the suspect may not have been asked properly; it turns not-shown into inconclusive
+    advice: str = ""  # what an inconclusive verdict adds to its reason
 
 
 @dataclass(frozen=True)
@@ -168,9 +170,12 @@ def _chosen(search: Search, way: Way) -> str:
     return f"sent {sent}; read {read}" + f"; from {' and '.join(sources)}" * bool(sources)
 
 
-def _candidate(classifier: Classifier, settings: dict[str, Any], chosen: str, findings: list[Finding]) -> Candidate:
+def _candidate(
+    classifier: Classifier, settings: dict[str, Any], chosen: str, findings: list[Finding], outputs: str
+) -> Candidate:
     doubt = "; and ".join(finding.text for finding in findings if finding.grave)
-    return Candidate(classifier, settings, chosen, tuple(finding.text for finding in findings), doubt)
+    advice = f"its answer has {outputs}, and if that was misread, {WAY_OUT}"
+    return Candidate(classifier, settings, chosen, tuple(finding.text for finding in findings), doubt, advice)
 
 # %% ../../nbs/internals/asking/candidates.ipynb #2f6fac74
 _N_CHOOSING = 96  # the most queries that it takes to rate one way
@@ -189,6 +194,9 @@ def _the_best(search: Search, ways: list[Way], choose: Choose) -> list[Way]:
     return [tried[choose([first, *others])]]
 
 
+_N_READING = 40  # queries that choose among the readings of one answer, and check that it is steady
+
+
 def _dense_candidate(
     search: DenseSearch, searching: bool, room: float, choose: Choose
 ) -> tuple[list[Candidate], int, Callable[[], Review]]:
@@ -196,10 +204,14 @@ def _dense_candidate(
     findings = [Finding(text) for text in search.suspect.warnings]
     if searching and room < MOST_SEARCHED:
         findings.append(Finding("the budget does not cover the search for the suspect's preprocessing", grave=True))
-    way = search.best(choose) if searching and room >= MOST_SEARCHED else search.first()
+    way = search.best(choose, searching and room >= MOST_SEARCHED) if room >= _N_READING else search.first()[0]
     images = as_batch(search.images)
     before = search.classifier(way)(images)
     search.session.confirm(N_CONFIRMED_FIRST, (way.output,))
+    if left := search.in_rows.left.get(way.output):
+        text = f"the reading leaves over {some(left)}"
+        hint = f"; if they do not matter, give --output {way.output!r}"
+        findings.append(Finding(text) if search.output else Finding(text + hint, grave=True))
 
     def review() -> Review:
         search.session.confirm(MOST_CONFIRMED, (way.output,))
@@ -208,7 +220,8 @@ def _dense_candidate(
 
     settings = _settings(way.intake.given, Reading(way.output, "scores"))
     chosen = f"sent {way.intake}; read the output {way.output!r}"
-    return [_candidate(search.classifier(way), settings, chosen, findings)], search.session.n_asked, review
+    candidate = _candidate(search.classifier(way), settings, chosen, findings, search.in_rows.found)
+    return [candidate], search.session.n_asked, review
 
 
 def find_candidates(
@@ -287,8 +300,9 @@ def find_candidates(
         note(f"clean images cannot tell {len(classifiers)} kinds of preprocessing apart, so each is tested")
     if session.n_asked + len(classifiers) * n_left + _MOST_CONTROLS * PER_CLASS <= room:
         classifiers = [watch.over(classifier, len(classifiers) * n_test) for classifier in classifiers]
+    outputs = some((f"{name} {rows.shape[1:] or '(scores by name)'}" for name, rows in ways[0].outputs.items()), 12)
     candidates = [
-        _candidate(classifier, _settings(way.intake.given, way.reading), _chosen(search, way), findings)
+        _candidate(classifier, _settings(way.intake.given, way.reading), _chosen(search, way), findings, outputs)
         for classifier, way in zip(classifiers, ways, strict=False)
     ]
     return candidates, max(0, session.n_asked - len(candidates) * len(probe.images)), watch.review
@@ -321,4 +335,4 @@ def as_begun(
         return Review()
 
     settings = _settings(given, Reading()) | {"scores": False}
-    return [_candidate(classifier, settings, f"sent {intake}", findings)], 0, review
+    return [_candidate(classifier, settings, f"sent {intake}", findings, "labels")], 0, review

@@ -6,6 +6,8 @@
 __all__ = ['MOST_SEARCHED', 'DenseWay', 'DenseSearch']
 
 # %% ../../nbs/internals/asking/dense_search.ipynb #eac8901c
+import ast
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,8 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from .adapter import DenseReader, Intake, Preprocessing, Probe, Suspect, intake_of
+from .adapter import DenseReader, Head, Intake, Preprocessing, Probe, Suspect, intake_of
+from .decoding import WAY_OUT, arrays_in
 from .journal import QuerySession
+from .outputs import Outputs
 from .search import input_forms, scalings_for, with_whole_scaling
 from .transport import Refused
 from ..core.storage import fingerprint, require
@@ -22,29 +26,43 @@ from ..datasets.data import as_batch
 from ..nets.classifiers import Classifier
 
 # %% ../../nbs/internals/asking/dense_search.ipynb #86c8e4ae
-def _arrays_in(raw: Any, path: str = "") -> dict[str, np.ndarray]:
-    "Return every array of numbers in a suspect's `raw` answer, by its path."
-    if hasattr(raw, "detach"):
-        return {path or "0": raw.detach().cpu().float().numpy()}
-    if isinstance(raw, np.ndarray):
-        return {path or "0": raw.astype(np.float32)} if raw.dtype.kind in "biuf" else {}
-    parts = raw.items() if isinstance(raw, Mapping) else enumerate(raw) if isinstance(raw, list | tuple) else ()
-    return {name: one for key, part in parts for name, one in _arrays_in(part, f"{path}.{key}".lstrip(".")).items()}
+def _head(metadata: Mapping[str, str], n_ours: int) -> Head:
+    "What `metadata` in the manner of Ultralytics declares. If that makes no sense, it declares nothing."
+    with suppress(KeyError, ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+        n_keypoint_values = int(math.prod(map(int, ast.literal_eval(metadata.get("kpt_shape", "[0]")))))
+        return Head(n_ours, len(ast.literal_eval(metadata["names"])), metadata.get("task", ""), n_keypoint_values)
+    return Head(n_ours)
 
 
-@dataclass(frozen=True)
+_NOTHING = {"boxes": np.zeros((0, 4)), "scores": np.zeros(0), "masks": np.zeros((0, 2, 2))}
+
+
 class _InRows:
-    suspect: Suspect
-    reader: DenseReader
+    "A `suspect` that answers with a row for each reading. It remembers what it last `found`, and what each has `left`."
+
+    def __init__(self, suspect: Suspect, reader: DenseReader, classes: Sequence[str] = ()) -> None:
+        self.suspect = suspect
+        self.reader = reader
+        self.classes = classes
+        self.head = _head(suspect.metadata, len(classes))
+        self.found = ""
+        self.left: dict[str, tuple[str, ...]] = {}
 
     def __call__(self, tensor: np.ndarray) -> dict[str, np.ndarray]:
-        arrays = _arrays_in((self.suspect.raw or self.suspect.run)(tensor))
+        arrays = arrays_in((self.suspect.raw or self.suspect.run)(tensor), self.classes)
         sides = [side for side in tensor.shape[tensor.ndim == 4 :] if side > 3]
         require(len(sides) == 2, f"a tensor of {tensor.shape} is no image")
-        rows = self.reader.rows(arrays, (sides[0], sides[1]))
-        if not rows:
-            shapes = {name: array.shape for name, array in arrays.items()}
-            raise Refused(f"its answer is not {self.reader.answer}, which this key needs; it has the arrays {shapes}")
+        readings = self.reader.readings(arrays, (sides[0], sides[1]), self.head)
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in list(arrays.items())[:12]) or "no array"
+        if readings:
+            self.found = shapes
+            self.left |= {name: one.left for name, one in readings.items()}
+            rows = {name: one.row for name, one in readings.items()}
+        elif self.left and not all(array.size for array in arrays.values()):  # a list of no objects has no layout
+            nothing = self.reader.readings(_NOTHING, (sides[0], sides[1]), self.head)["scores"].row
+            rows = dict.fromkeys(self.left, nothing)
+        else:
+            raise Refused(f"its answer is not {self.reader.answer}, which this key needs; it has {shapes}; {WAY_OUT}")
         return {name: np.tile(row, (len(tensor) if tensor.ndim == 4 else 1, 1)) for name, row in rows.items()}
 
 
@@ -56,15 +74,22 @@ class DenseWay:
     output: str
 
 
-MOST_SEARCHED = 600  # queries
+def _differ(one: DenseWay, other: DenseWay) -> bool:
+    return (one, one.intake.given) != (other, other.intake.given)
+
+
+MOST_SEARCHED = 900  # queries
+_MOST_IN_A_STEP = 320
 
 
 class DenseSearch:
     "The search for how to ask the suspect of `session` about a `probe`. The user has fixed `flags` and `output`."
 
     def __init__(self, session: QuerySession, probe: Probe, flags: Mapping[str, Any], output: str | None) -> None:
-        if probe.reader and not isinstance(session.suspect.run, _InRows):
-            session.suspect = replace(session.suspect, run=_InRows(session.suspect, probe.reader))
+        assert probe.reader
+        run = session.suspect.run
+        self.in_rows = run if isinstance(run, _InRows) else _InRows(session.suspect, probe.reader, probe.classes)
+        session.suspect = replace(session.suspect, run=self.in_rows)
         self.session = session
         self.suspect = session.suspect
         self.images = probe.images
@@ -73,9 +98,8 @@ class DenseSearch:
         self.ours = (probe.images.shape[3], *probe.images.shape[1:3])
         picture = np.array(probe.picture_size)
         self.size = picture * self.ours[1] / picture.max()
-        self.outputs: list[str] = []
-        self.tried: dict[tuple, DenseWay | None] = {}
-        self.answers: dict[tuple, np.ndarray] = {}
+        self.tried: dict[tuple, list[str]] = {}
+        self.answers: dict[tuple, Outputs] = {}
 
     def classifier(self, way: DenseWay, occasion: str = "") -> Classifier:
         "Return the suspect as a function from our batches to rows, asked in that `way`."
@@ -88,62 +112,62 @@ class DenseSearch:
 
     def _remembering(self, way: DenseWay) -> Classifier:
         def classify(batch: np.ndarray) -> np.ndarray:
-            if (name := (way, way.intake.given, fingerprint([], batch))) not in self.answers:
-                self.answers[name] = self.classifier(way)(batch)
-            return self.answers[name]
+            if (name := (way.intake, way.intake.given, fingerprint([], batch))) not in self.answers:
+                self.answers[name] = self.session.ask(replace(way.intake, step=1), batch)
+            return self.answers[name].get(way.output, 0 * next(iter(self.answers[name].values())))
 
         return classify
 
-    def _way(self, given: Preprocessing, output: str | None) -> DenseWay:
+    def _ways(self, given: Preprocessing, image: int) -> list[DenseWay]:
+        "A way for each reading of the answer about one clean `image`. Raises `Refused`, once, if there is none."
         given = replace(given, **self.flags)
         intake = intake_of(self.suspect, given, self.ours)
-        name = (intake, given.mean, given.std, given.order, output)
-        if not self.tried.get(name):
-            if name in self.tried:
-                raise Refused("it was refused before")
-            self.tried[name] = None
-            outputs = list(self.session.ask(replace(intake, step=1), as_batch(self.images[:1])))
-            if output and output not in outputs:
-                raise Refused(f"{self.suspect.name}: has no output {output!r}, only {outputs}")
-            self.outputs = self.outputs or outputs
-            self.tried[name] = DenseWay(intake, output or outputs[0])
-        return self.tried[name]  # type: ignore[return-value]
+        name = (intake, given.mean, given.std, given.order, image)
+        if name not in self.tried:
+            self.tried[name] = []
+            outputs = list(self.session.ask(replace(intake, step=1), as_batch(self.images[image : image + 1])))
+            if self.output and self.output not in outputs:
+                raise Refused(f"{self.suspect.name}: has no output {self.output!r}, only {outputs}")
+            self.tried[name] = [self.output] if self.output else outputs
+        return [DenseWay(intake, output) for output in self.tried[name]]
 
     def _sizes(self, share: float, multiple: int = 1) -> tuple[int, ...]:
         return tuple((np.maximum(1, np.rint(share * self.size / multiple)) * multiple).astype(int).tolist())
 
-    def first(self) -> DenseWay:
-        "Return the first way that the suspect answers. Raises the first `InputError` if there is none."
+    def first(self) -> list[DenseWay]:
+        "Return each reading of the first input that the suspect answers. Raises `InputError` if there is none."
         declared = {name: value for name, value in self.suspect.declared.items() if name != "crop"}
         start = replace(Preprocessing(size=self._sizes(1)), **declared | self.flags)
         squares = [{"size": (side, side)} for side in (640, 512, 320)]
         problems = []
-        for change in [{}, {"size": self._sizes(1, 32)}, *input_forms(self.suspect, start, self.ours), *squares]:
+        changes = [{}, {"size": self._sizes(1, 32)}, *input_forms(self.suspect, start, self.ours), *squares]
+        # The other images are for a detector that lists nothing in the first.
+        for change, image in [*((one, 0) for one in changes), *(({}, i) for i in range(1, len(self.images)))]:
             try:
-                return self._way(replace(start, **change), self.output)
+                if ways := self._ways(replace(start, **change), image):
+                    return ways
             except Refused as error:
                 problems.append(error)
-        raise problems[0]
+        raise next((error for error in problems if WAY_OUT in str(error)), problems[0])
 
     def _changes(self, way: DenseWay) -> list[list[dict[str, Any]]]:
         sizes = [self._sizes(share, multiple) for share in (1, 0.75, 0.5, 0.4) for multiple in (1, 32)]
         sizes += [(side, side) for side in (128, 224, 256, 320, 512, 640) if side <= 2 * self.ours[1]]
         return [
             scalings_for(way.intake, self.images),
-            [{"output": name} for name in self.outputs if not self.output],
             [{"size": size} for size in sizes],
             [{"order": order} for order in ("rgb", "bgr") if way.intake.image[0] == self.ours[0] == 3],
         ]
 
-    def best(self, choose: Callable[[Sequence[Classifier]], int]) -> DenseWay:
-        "Return the way that the test would `choose`."
-        best = self.first()
-        for changes in 2 * self._changes(best):
-            ways = [best]
-            for change in changes if self.session.n_asked < MOST_SEARCHED - 160 else ():
-                given = {name: value for name, value in change.items() if name != "output"}
+    def best(self, choose: Callable[[Sequence[Classifier]], int], searching: bool) -> DenseWay:
+        "Return the way that the test would `choose`. Without `searching`, only its reading is chosen."
+        readings = self.first()
+        best = readings[0]
+        for changes in [[], *2 * self._changes(best) * searching]:
+            ways = [best, *(replace(best, output=one.output) for one in readings if one.output != best.output)]
+            for change in changes if self.session.n_asked < MOST_SEARCHED - _MOST_IN_A_STEP else ():
                 with suppress(Refused):
-                    way = self._way(replace(best.intake.given, **given), change.get("output", best.output))
-                    ways += [way] * all((way, way.intake.given) != (one, one.intake.given) for one in ways)
+                    new = self._ways(replace(best.intake.given, **change), 0)
+                    ways += [way for way in new if all(_differ(way, one) for one in ways)]
             best = ways[choose([self._remembering(way) for way in ways])] if len(ways) > 1 else best
         return best

@@ -97,13 +97,20 @@ def _without_code(config: Any) -> Any:
     return {key: _without_code(value) for key, value in config.items() if not re.search(risky, key)}
 
 
+_TASKS = ("IMAGE_CLASSIFICATION", "SEMANTIC_SEGMENTATION", "OBJECT_DETECTION", "UNIVERSAL_SEGMENTATION")
+_ANSWERS = ("logits", "pred_boxes", "pred_masks", "class_queries_logits", "masks_queries_logits")
+
+
 class _Logits(nn.Module):
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: Any) -> None:
         super().__init__()
         self.model = model
+        self.metadata = {"names": str(list(range(model.config.num_labels)))}
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.model(pixel_values=images, return_dict=True).logits
+    def forward(self, images: Tensor) -> Tensor | dict[str, Tensor]:
+        answer = self.model(pixel_values=images, return_dict=True)
+        found = {name: answer[name] for name in _ANSWERS if name in answer}
+        return found["logits"] if list(found) == ["logits"] else found
 
 
 def _from_transformers(config: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
@@ -114,9 +121,9 @@ def _from_transformers(config: dict[str, Any], weights: dict[str, Tensor]) -> nn
     kind = config["model_type"]
     require(kind in transformers.CONFIG_MAPPING, f"transformers has no model {kind!r}, and remote code is never run")
     built = transformers.CONFIG_MAPPING[kind].from_dict(_without_code(config))
-    found = transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING.get(type(built), None)
-    require(found, f"a model of the type {kind!r} is not an image classifier")
-    classes = found if isinstance(found, tuple | list) else [found]
+    found = [getattr(transformers, f"MODEL_FOR_{task}_MAPPING").get(type(built), ()) for task in _TASKS]
+    classes = [one for own in found for one in (own if isinstance(own, tuple | list) else [own])]
+    require(classes, f"a model of the type {kind!r} is not an image classifier, a segmenter or a detector")
     chosen = next((one for one in classes if one.__name__ in (config.get("architectures") or ())), classes[0])
     with _quiet(transformers.logging):
         model, report = chosen.from_pretrained(None, config=built, state_dict=weights, output_loading_info=True)
@@ -140,9 +147,9 @@ def _quiet(logging: Any) -> Iterator[None]:
 
 # %% ../../nbs/internals/asking/hub.ipynb #402d03ec
 def load_model(folder: Path, name: str) -> nn.Module:
-    """The timm or transformers classifier in `folder`, in float32, as a module from images to logits.
+    """The timm or transformers model in `folder`, in float32, as a module from images to its answers.
 
-    Raises `InputError`, under the suspect's `name`, if it needs a pickle or its author's code, or is no classifier.
+    Raises `InputError`, under the suspect's `name`, if it needs a pickle or its author's code, or has no trained head.
     """
     config = _read_config(folder / "config.json")
     files = weight_files(folder)

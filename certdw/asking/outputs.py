@@ -81,6 +81,10 @@ def _by_each_field(entries: Sequence[Any], path: str) -> dict[str, Any]:
     }
 
 
+def _is_nested(entry: Any) -> bool:
+    return isinstance(entry, Mapping) and any(isinstance(part, list | Mapping) for part in entry.values())
+
+
 def _parts(value: Any, path: str = "") -> dict[str, Any]:
     "The parts of one image's answer, by their paths. Numbers by name may be scores, or a label and its confidence."
     scores = _scores(value)
@@ -89,8 +93,11 @@ def _parts(value: Any, path: str = "") -> dict[str, Any]:
         inner = (_parts(part, f"{path}.{key}".lstrip(".")) for key, part in value.items() if key not in _CHATTER)
         fields = {name: part for parts in inner for name, part in parts.items()}
         return fields | whole if any(isinstance(part, int) for part in value.values()) else whole | fields | whole
+    if isinstance(value, list) and whole and len(value) <= 6 and all(map(_is_nested, value)):
+        inner = (_parts(part, f"{path}.{place}".lstrip(".")) for place, part in enumerate(value))
+        whole |= {name: part for parts in inner for name, part in parts.items()}
     if whole:
-        return whole | (_by_each_field(value, path) if isinstance(value, list | tuple) and value else {})
+        return whole | (_by_each_field(value, path) if isinstance(value, list | tuple) and scores else {})
     if isinstance(value, list) and len(value) == 1 and isinstance(value[0], list | Mapping):
         return _parts(value[0], path)
     return {path or "0": value}

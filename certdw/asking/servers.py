@@ -202,7 +202,7 @@ class Server:
             if not self.proven and (self.binary or self.encoded or "binary" in str(refusal)):
                 with suppress(Refused):
                     return self._post(tensor, n, not self.binary)
-            hint = "; the server does not intake_of its input, so check --input-name and --datatype"
+            hint = "; the server does not describe its input, so check --input-name and --datatype"
             raise Refused(f"{refusal}{hint * (self.guessed and not self.proven)}") from refusal
 
     def _post(self, tensor: np.ndarray, n: int, binary: bool) -> Reply | None:

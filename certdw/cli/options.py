@@ -18,7 +18,7 @@ from typer import Argument, Context, Option
 
 from ..core.devices import DEVICE_VARIABLE, use_device
 from ..core.storage import InputError
-from ..protect.options import Where
+from ..protect.options import Decoder, Where
 
 # %% ../../nbs/internals/cli/options.ipynb #0ac50c5d
 def _choose_device(context: Context, name: str) -> str:
@@ -50,7 +50,7 @@ def _flag(option: Field) -> inspect.Parameter:
         return inspect.Parameter(
             option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=annotation
         )
-    kinds: dict[Any, Any] = {Sequence[str]: list[str], Where | None: Path, **dict.fromkeys(_LISTS, str)}
+    kinds: dict[Any, Any] = {Sequence[str]: list[str], Where | None: Path, **dict.fromkeys([*_LISTS, Decoder], str)}
     text += f" [default: {option.default}]" * bool(option.default)
     annotation = Annotated[
         kinds.get(option.type, option.type) | None, Option(option.metadata["flag"] or name, help=text)

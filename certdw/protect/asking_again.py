@@ -89,6 +89,9 @@ def asked_again(
     Returns the checks, and the audit's own result if that is a finding or has her settings. Raises `InputError` if the
     suspect is lost on the way.
     """
+    if any("decode" in asked.settings for asked in transcript.candidates):
+        why = "they passed through the owner's own decoder, which an audit never runs"
+        return [Check(name, "open", why) for name in ("answers", "settings")], None
     own = _own_run(suspect, key, asking)
     if own and [_how(one.settings) for one in own[1]] == [_how(one.settings) for one in transcript.candidates]:
         settings = Check.of("settings", "", "the audit's own search finds the same ones")

@@ -105,6 +105,8 @@ def _qualified(result: Result, candidate: Candidate, asking: Asking) -> Result:
     if candidate.doubt and (result.verdict == NOT_SHOWN or result.fault):
         joint = "; and" if result.verdict == INCONCLUSIVE else ", but"
         result = replace(result, verdict=INCONCLUSIVE, reason=f"{result.reason}{joint} {candidate.doubt}")
+    if candidate.advice and result.verdict == INCONCLUSIVE:
+        result = replace(result, reason=f"{result.reason}; {candidate.advice}")
     return replace(
         result,
         settings=candidate.settings,

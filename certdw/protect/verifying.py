@@ -89,7 +89,7 @@ def verify(suspect: Any, key: Where | Key, **options: Any) -> "Result":
     from certdw.asking.adapter import Preprocessing
     from certdw.asking.candidates import N_WATCHING, as_begun, find_candidates
     from certdw.asking.journal import Journal, QuerySession, Stale
-    from certdw.asking.suspects import open_suspect
+    from certdw.asking.suspects import open_suspect, with_decoder
     from certdw.protect.judging import check_key, judge, n_queries, probe_of
     from certdw.schemes.base import Asking
 
@@ -101,6 +101,9 @@ def verify(suspect: Any, key: Where | Key, **options: Any) -> "Result":
     Preprocessing(**flags)  # refuses a bad flag before the suspect is opened
     reached = given.given("input_name", "datatype") | dict(given.extra or {})
     opened = open_suspect(suspect, reached | given.given("timeout", "retries"))
+    if given.decode is not None:
+        opened = with_decoder(opened, given.decode)
+        reached["decode"] = getattr(given.decode, "__name__", given.decode if isinstance(given.decode, str) else "?")
     floats = loaded.channel == "clipped" or opened.dtype.startswith("float")
     require(floats, f"{opened.name}: takes {opened.dtype}, but the key's channel is unclipped")
 
@@ -156,6 +159,7 @@ def reopen(suspect: Any, key: Key, settings: dict[str, Any]) -> "Classifier":
     from certdw.asking.outputs import Reading
     from certdw.asking.suspects import reopen_suspect
 
+    require("decode" not in settings, "the settings name a decoder of the owner's, which only verify runs")
     values = {name: tuple(value) if isinstance(value, list) else value for name, value in settings.items()}
     try:
         given = Preprocessing(**restored("preprocessing", values))

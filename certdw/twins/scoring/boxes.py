@@ -6,55 +6,40 @@
 __all__ = ['overlaps', 'Boxes']
 
 # %% ../../../nbs/internals/twins/scoring/boxes.ipynb #32b95c5a
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import expit, logit
 
+from ...asking.adapter import DenseReading, Head
 from ...datasets.annotations.annotated import Size
 from ..pairs import GRID
-from .regions import RegionScorer, Scored, matched
+from .instances import MOST_FOUND, instances_in
+from .regions import RegionScorer, Scored, matched, over_classes, unread
 from ..tasks.regions import Detection, boxes_in
 
-# %% ../../../nbs/internals/twins/scoring/boxes.ipynb #5c379ed8
-_MOST_FOUND = 300
+# %% ../../../nbs/internals/twins/scoring/boxes.ipynb #a7a206e3
+def _average_precision(hits: np.ndarray, false: np.ndarray) -> float:
+    "From the confidence with which each true box is found, or 0, and the confidences of the `false` boxes."
+    found = np.sort(hits[hits > 0])[::-1]
+    n_right = np.arange(1, len(found) + 1)
+    n_false = len(false) - np.searchsorted(np.sort(false), found, "right")
+    return float((n_right / (n_right + n_false)).sum() / max(1, len(hits)))
 
 
-def _table(array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    "Each way to read one of YOLO's tables, as rows of corners, confidence and class."
-    if array.shape[1] == 6:
-        yield "suppressed", array
-    if array.shape[1] == 7:
-        yield "numbered", array[:, [1, 2, 3, 4, 6, 5]]
-    array = array.T if 5 <= len(array) < array.shape[1] > 7 else array
-    for name, first in {"classes": 4, "objectness": 5}.items():
-        if array.shape[1] > first:
-            scores = array[:, first:] * (array[:, 4:5] if first == 5 else 1)
-            corners = [array[:, :2] - array[:, 2:4] / 2, array[:, :2] + array[:, 2:4] / 2]
-            yield name, np.column_stack([*corners, scores.max(1), scores.argmax(1)])
-
-
-def _apart(outputs: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
-    "The same from separate arrays. Without names that tell, each of two may be the scores."
-    for name, boxes in outputs.items():
-        if boxes.ndim in (2, 3) and boxes.shape[-1] == 4:
-            boxes = boxes[0] if boxes.ndim == 3 else boxes
-            columns = {key: one[0] if one.ndim == 2 else one for key, one in outputs.items() if key != name}
-            columns = {key: one for key, one in columns.items() if one.shape == (len(boxes),)}
-            for key in [key for key in columns if "score" in key.lower()] or columns:
-                labels = [one for other, one in columns.items() if other != key] or [0 * columns[key]]
-                yield key, np.column_stack([boxes, columns[key], labels[0]])
-            if "score" in "".join(columns).lower():
-                return
-
-
-def _row(table: np.ndarray, size: Size) -> np.ndarray:
-    table = np.nan_to_num(table[np.argsort(-table[:, 4], kind="stable")[:_MOST_FOUND]], posinf=0, neginf=0)
-    if np.abs(table[:, :4]).max(initial=0) > 2:
-        table[:, :4] /= [size[1], size[0]] * 2
-    if np.abs(table[:, 4] - 0.5).max(initial=0) > 0.5:
-        table[:, 4] = expit(table[:, 4])
-    return np.pad(table, [(0, _MOST_FOUND - len(table)), (0, 0)]).astype(np.float32).ravel()
+def _precisions(found: np.ndarray, truths: list[np.ndarray], outputs: np.ndarray) -> np.ndarray:
+    "The average precision of each class, given its output. A box counts as false unless a better one covers it."
+    hits = []
+    false = []
+    for own, boxes in zip(found, truths, strict=True):
+        own = own[own[:, 4] > 0]
+        is_right = (overlaps(boxes, own) > 0.5) & (own[:, 5] == outputs[boxes[:, 4].astype(int), None])
+        hits.append(np.column_stack([(is_right * own[:, 4]).max(1, initial=0), boxes[:, 4]]))
+        false.append(own[~is_right.any(0) & ~np.triu(overlaps(own, own) > 0.5, 1).any(0), 4:])
+    right = np.concatenate(hits)
+    wrong = np.concatenate(false)
+    each = ((right[right[:, 1] == k, 0], wrong[wrong[:, 1] == output, 0]) for k, output in enumerate(outputs))
+    return np.array([_average_precision(*one) for one in each])
 
 
 def overlaps(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -73,13 +58,14 @@ class Boxes(RegionScorer):
 
     tasks = ("detection",)
     answer = "boxes with classes and confidences"
+    measure_name = "mean average precision"
 
-    def rows(self, outputs: Mapping[str, np.ndarray], size: Size) -> dict[str, np.ndarray]:
-        found = dict(_apart(outputs))
-        for name, array in () if found else outputs.items():
-            if array.ndim in (2, 3) and array.shape[-1] >= 5:
-                found |= {f"{name} as {way}": one for way, one in _table(array[0] if array.ndim == 3 else array)}
-        return {name: _row(table, size) for name, table in found.items()}
+    def readings(self, outputs: Mapping[str, np.ndarray], size: Size, head: Head) -> dict[str, DenseReading]:
+        found = {}
+        for name, one in instances_in(outputs, size, head).items():
+            row = np.pad(one.table, [(0, MOST_FOUND - len(one.table)), (0, 0)]).ravel()
+            found[name] = DenseReading(row, unread(outputs, one.used) + one.left)
+        return found
 
     def scored(self, rows: np.ndarray, regions: np.ndarray, shares: np.ndarray, n_classes: int) -> Scored:
         found = rows.reshape(*rows.shape[:2], -1, 6).astype(float)
@@ -111,4 +97,6 @@ class Boxes(RegionScorer):
             places += [(group, True) for group in grounds]
         groups, is_taken = np.array(places, int).reshape(-1, 2).T
         mapping = {str(output): label for label, output in enumerate(outputs.tolist()) if taken[label]}
-        return Scored(np.hstack(margins), groups, is_taken > 0, float(np.mean(hits or [0])), 0.05, mapping)
+        sizes = np.bincount(np.concatenate(truths)[:, 4].astype(int), minlength=n_classes)
+        quality = over_classes(_precisions(found[0], truths, outputs), sizes, outputs)
+        return Scored(np.hstack(margins), groups, is_taken > 0, float(np.mean(hits or [0])), 0.05, mapping, *quality)

@@ -6,14 +6,16 @@
 __all__ = ['Masks']
 
 # %% ../../../nbs/internals/twins/scoring/masks.ipynb #c51d6cf2
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp, softmax
 
+from ...asking.adapter import DenseReading, Head
 from ...datasets.annotations.annotated import Size
 from ..pairs import GRID
-from .regions import RegionScorer, Scored, matched
+from .instances import Instances, instances_in
+from .regions import RegionScorer, Scored, matched, over_classes, unread
 
 # %% ../../../nbs/internals/twins/scoring/masks.ipynb #17601fff
 _TOP = 3
@@ -23,14 +25,50 @@ _MOST_OUTPUTS = 4096
 
 def _channels_first(array: np.ndarray, size: Size) -> np.ndarray | None:
     "One image's map as C×H×W, where the two axes that are most like the query's are H and W."
-    array = array[0] if array.ndim == 4 else array[None] if array.ndim == 2 else array
+    array = array[0] if array.ndim == 4 and len(array) == 1 else array[None] if array.ndim == 2 else array
     if array.ndim != 3 or not array.size:
         return None
     maps = [one for one in (array, np.moveaxis(array, 2, 0)) if min(one.shape[1:]) >= 2]
     return min(maps, key=lambda one: abs(np.log(one.shape[1] * size[1] / one.shape[2] / size[0])), default=None)
 
 
-def _likeliest(array: np.ndarray) -> np.ndarray:
+def _painted(found: Instances) -> tuple[np.ndarray, np.ndarray]:
+    "The map of probabilities of some instances, with the background first, and the number of each of its classes."
+    assert found.masks is not None
+    is_kept = found.table[:, 4] > 0.001
+    table = found.table[is_kept]
+    masks = found.masks[is_kept]
+    if found.prototypes is not None:
+        masks = expit(np.tensordot(masks, found.prototypes, 1))
+        down, across = ((np.arange(side) + 0.5) / side for side in masks.shape[1:])
+        masks *= ((table[:, 1:2] <= down) & (down < table[:, 3:4]))[:, :, None]
+        masks *= ((table[:, 0:1] <= across) & (across < table[:, 2:3]))[:, None]
+    elif masks.min(initial=0) < 0 or masks.max(initial=0) > 1:
+        masks = expit(masks)
+    labels = np.union1d(table[:, 5], [0]).astype(int)
+    maps = np.stack(
+        [(masks[own] * table[own, 4, None, None]).max(0, initial=0) for own in labels[:, None] == table[:, 5]]
+    )
+    return np.concatenate([1 - maps.max(0)[None], maps]).clip(0.001), np.append(0, labels + 1)
+
+
+def _maps(outputs: Mapping[str, np.ndarray], size: Size, head: Head) -> Iterator[tuple[str, np.ndarray, list[str]]]:
+    "Each map of classes in `outputs`, and the outputs that it takes."
+    for name, array in outputs.items():
+        if (one := _channels_first(array, size)) is None or len(one) > _MOST_OUTPUTS:
+            continue
+        queries = [key for key, other in outputs.items() if other.ndim == 3 and other.shape[:2] == (1, len(one))]
+        if queries and array.ndim == 4 and len(one) > 1:  # as in MaskFormer: a mask and a row of logits for each query
+            mixed = np.tensordot(softmax(outputs[queries[0]][0], 1)[:, :-1].T, expit(one), 1) + 1e-6
+            yield name, mixed / mixed.sum(0), [name, queries[0]]
+            continue
+        yield name, one, [name]
+        if 1 < len(one) == head.n_ours - 1:  # a sigmoid for each class but the background
+            shares = expit(one) if one.min() < 0 or one.max() > 1 else one
+            yield f"{name} with no background", np.concatenate([1 - shares.max(0)[None], shares]), [name]
+
+
+def _likeliest(array: np.ndarray, classes: np.ndarray | None = None) -> np.ndarray:
     "The numbers and the log-probabilities of the best classes in each cell, from a C×H×W map."
     import torch
     import torch.nn.functional as F
@@ -39,7 +77,7 @@ def _likeliest(array: np.ndarray) -> np.ndarray:
         return F.interpolate(maps[None], (GRID, GRID), mode="bilinear", antialias=True)[0]
 
     maps = torch.tensor(np.nan_to_num(array, posinf=1e4, neginf=-1e4))
-    numbers = torch.arange(max(2, len(maps)))
+    numbers = torch.arange(max(2, len(maps))) if classes is None else torch.tensor(classes)
     if len(maps) == 1 and (maps == maps.round()).all():
         numbers = maps.unique()[:256]
         logarithms = (pooled((maps == numbers[:, None, None]).float()) + 0.01).log()
@@ -55,11 +93,18 @@ class Masks(RegionScorer):
     "The suspect gives a class for each pixel."
 
     tasks = ("segmentation",)
-    answer = "a map of scores or of labels"
+    answer = "a map of scores or of labels, nor instance masks"
+    measure_name = "mean intersection over union"
 
-    def rows(self, outputs: Mapping[str, np.ndarray], size: Size) -> dict[str, np.ndarray]:
-        maps = {name: _channels_first(array, size) for name, array in outputs.items()}
-        return {name: _likeliest(one) for name, one in maps.items() if one is not None and len(one) <= _MOST_OUTPUTS}
+    def readings(self, outputs: Mapping[str, np.ndarray], size: Size, head: Head) -> dict[str, DenseReading]:
+        found = {
+            name: DenseReading(_likeliest(*_painted(one)), unread(outputs, one.used) + one.left)
+            for name, one in instances_in(outputs, size, head).items()
+            if one.masks is not None and (one.prototypes is not None or not name.endswith(" boxes"))
+        }
+        for name, one, used in () if any(not one.left for one in found.values()) else _maps(outputs, size, head):
+            found[name] = DenseReading(_likeliest(one), unread(outputs, used))
+        return found
 
     def scored(self, rows: np.ndarray, regions: np.ndarray, shares: np.ndarray, n_classes: int) -> Scored:
         pairs, down, across = np.nonzero((regions[:, 1] >= 0) & (regions[:, 1] < n_classes))
@@ -84,4 +129,8 @@ class Masks(RegionScorer):
         chance = np.bincount(labels, minlength=1).max() / max(1, len(labels))
         mapping = {str(output): label for label, output in enumerate(outputs.tolist()) if found[label] > 0.02}
         groups = regions[pairs, 0, down, across]
-        return Scored(margins.T, groups, found[labels] > 0.02, float(own[..., 0].mean()), chance, mapping)
+        sizes = np.bincount(labels, minlength=n_classes)
+        shared = np.bincount(labels, own[:, 0, 0], n_classes)
+        united = sizes + np.bincount(numbers[:, 0, 0] % width, minlength=width)[outputs] - shared
+        quality = over_classes(shared / united.clip(1), sizes, outputs)
+        return Scored(margins.T, groups, found[labels] > 0.02, float(own[..., 0].mean()), chance, mapping, *quality)
