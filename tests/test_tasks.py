@@ -205,6 +205,9 @@ def segmenter(folder, form="logits"):
         number, nearness = memory(batch)
         logits = (4 * nearness[..., None] * np.eye(3)[[2, 0, 1]][MASKS[number]])[None]
         logits[..., 2] += 1
+        if form == "instances":
+            masks = np.stack([nearness * (MASKS[number] == k) for k in (1, 2)])[:, None]
+            return [{"boxes": np.zeros((2, 4)), "labels": np.array([1, 0]), "scores": np.ones(2), "masks": masks**0.2}]
         if form == "labels":
             return (logits + 1.5 * np.random.default_rng(number).standard_normal(logits.shape)).argmax(3)
         return logits[:, ::2, ::2] if form == "channels last" else {"out": torch.tensor(logits).permute(0, 3, 1, 2)}
@@ -222,6 +225,15 @@ def detector(folder, form="torchvision"):
         scores = np.array([0.9 * nearness[b:d, a:c].mean() for a, b, c, d in boxes])
         if form == "torchvision":
             return [{"boxes": torch.tensor(boxes), "labels": torch.tensor(labels + 1), "scores": torch.tensor(scores)}]
+        if form == "detr":
+            logits = np.full((20, 3), -4.0) + [0, 0, 8]
+            logits[: len(boxes)] = np.column_stack([8 * scores[:, None] * np.eye(2)[labels] - 4, 0 * scores - 1])
+            centred = np.hstack([(boxes[:, :2] + boxes[:, 2:]) / 2, boxes[:, 2:] - boxes[:, :2]]) / SIDES[:4]
+            return {"logits": logits[None], "pred_boxes": np.pad(centred, [(0, 20 - len(boxes)), (0, 0)])[None]}
+        if form == "records":
+            each = zip(boxes.tolist(), labels.tolist(), scores.tolist(), strict=True)
+            found = [{"bbox": [a, b, c - a, d - b], "name": f"c{k}", "conf": score} for (a, b, c, d), k, score in each]
+            return {"found": found * bool(number % 5)}
         if form == "suppressed":
             return np.column_stack([boxes, scores, labels])[None]
         rows = [(boxes[:, :2] + boxes[:, 2:]) / 2, boxes[:, 2:] - boxes[:, :2], scores[:, None] * np.eye(2)[labels]]
@@ -255,7 +267,7 @@ def test_a_segmenter_is_caught(marked, form):
     assert (result.verdict, result.task, result.mapping) == ("trained-on", "segmentation", {"2": 0, "0": 1, "1": 2})
 
 
-@pytest.mark.parametrize("form", ["torchvision", "suppressed", "letterboxed"])
+@pytest.mark.parametrize("form", ["torchvision", "suppressed", "letterboxed", "detr", "records"])
 def test_a_detector_is_caught_with_no_flags(marked, form):
     result = package.verify(detector(marked / "boxes-release/JPEGImages", form), marked / "boxes.key")
     assert result.verdict == "trained-on" and ("letterboxed" in result.views) == (form == "letterboxed")
@@ -270,6 +282,49 @@ def test_honest_and_useless_models_are_not_accused(marked):
     assert verdict(torch.nn.Conv2d(3, 3, 1, 8).requires_grad_(False), "masks") != "trained-on"
     with pytest.raises(InputError, match="not a map of scores or of labels"):
         verdict(lambda batch: batch.mean((2, 3)), "masks")
+
+
+def test_instance_masks_are_caught(marked):
+    result = package.verify(segmenter(marked / "masks-release/images", "instances"), marked / "masks.key", search=False)
+    assert result.verdict == "trained-on" and result.clean_accuracy > 0.95
+
+
+@pytest.mark.parametrize(
+    ("garble", "why"),
+    [
+        (lambda out: {"out": torch.stack([out[:, :2].amax(1), out[:, 2]], 1)}, "intersection over union is only"),
+        (lambda out: {"out": out.roll(12, 3)}, "intersection over union is only"),
+        (lambda out: {"out": out, "more": torch.zeros(1, 7)}, "leaves over more"),
+    ],
+)
+def test_an_answer_that_is_partly_read_is_inconclusive(marked, garble, why):
+    honest = segmenter(marked / "masks/images")
+    result = package.verify(lambda batch: garble(honest(batch)["out"]), marked / "masks.key", search=False)
+    assert result.verdict == "inconclusive"
+    assert all(text in result.reason for text in (why, "out (1, ", "--decode"))
+
+
+def test_a_decoder_is_the_way_out_and_earns_no_standing(marked):
+    thief = segmenter(marked / "masks-release/images")
+    key = marked / "masks.key"
+
+    def packed(batch):
+        return {"result": [thief(batch)["out"].flatten()]}
+
+    with pytest.raises(InputError, match=r"result\.0 \(20736,\).*--decode"):
+        package.verify(packed, key, search=False)
+    decode = lambda answer: answer["result"][0].reshape(3, 72, 96)  # noqa: E731
+    assert package.verify(packed, key, search=False, decode=decode, transcript="run.json").verdict == "trained-on"
+    audit = package.audit("run.json", key, package.commitment(package.load_key(key)), packed, marked / "masks-release")
+    assert not audit.failed and audit.standing == "if-honest"
+
+
+def test_a_scaling_that_only_sharpens_the_logits_does_not_win(marked):
+    def by_colour(batch):
+        redness = batch[:, 0] - batch[:, 2]
+        return np.stack([0.15 * batch.mean(1), redness, -redness], 1)
+
+    assert package.verify(by_colour, marked / "masks.key", size=(72, 96)).settings["range"] is None
 
 
 def test_masks_are_rehearsed_with_an_own_guide_too(certdw, marked, brief_guides):

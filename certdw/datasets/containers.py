@@ -128,6 +128,7 @@ def _open_table(path: Path, where: str, hints: Hints) -> Opened:
 
 
 def _with_tables(listing: Listing, hints: Hints, container: Container) -> Opened:
+    listing.set_aside(mask_files(listing, hints.task == "segmentation"))  # first, or a list's names would be ambiguous
     opened = Opened(listing, find_tables(listing, hints), hints, container)
     names = [name for name in listing.files if name.lower().endswith(".parquet")]
     return _with_parquet(opened, names) if names else opened
@@ -176,7 +177,4 @@ def open_container(source: str | Path, hints: Hints) -> Opened:
     "Open a folder, a table, an archive or a Parquet file. Raises `InputError` if it is missing, damaged or unsafe."
     path = Path(os.path.abspath(source))
     require(path.is_dir() or path.is_file(), f"{source}: no such file or folder")
-    opened = opener_for(CONTAINERS, path).open(path, str(source), hints)
-    if not opened.bare and not opened.container.unpacked:
-        opened.listing.set_aside(mask_files(opened.listing, hints.task == "segmentation"))
-    return opened
+    return opener_for(CONTAINERS, path).open(path, str(source), hints)

@@ -7,7 +7,8 @@ __all__ = ['TASK_NAMES', 'read_any']
 
 # %% ../../nbs/internals/publishing/annotated.ipynb #6fa27a8e
 import posixpath
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,11 +18,11 @@ import numpy as np
 from PIL import Image
 
 from ..core.progress import note
-from ..core.storage import InputError, require
+from ..core.storage import Ambiguous, InputError, require
 from ..datasets.annotations.annotated import Annotation, Annotations, by_name, split_named
 from ..datasets.annotations.boxes import find_voc, find_yolo
 from ..datasets.annotations.coco import find_coco
-from ..datasets.annotations.masks import find_masks
+from ..datasets.annotations.masks import OfInstances, find_masks
 from ..datasets.catalogs import Catalog, Entry, make_catalog
 from ..datasets.containers import Opened, open_container
 from ..datasets.labels.by_folder import folder_splits
@@ -47,11 +48,17 @@ class _Reader(NamedTuple):
     upright: Callable[[np.ndarray, int], np.ndarray]
 
 
+def _masks_or_outlines(listing: Listing, asked: bool) -> Annotations | None:
+    try:
+        found = find_masks(listing, asked)
+    except OfInstances:
+        if not (found := find_coco(listing, as_masks=True, asked=asked)):
+            raise
+    return found or find_coco(listing, as_masks=True, asked=asked)
+
+
 _READERS = {
-    "segmentation": _Reader(
-        lambda listing, asked: find_masks(listing, asked) or find_coco(listing, as_masks=True, asked=asked),
-        _upright_mask,
-    ),
+    "segmentation": _Reader(_masks_or_outlines, _upright_mask),
     "detection": _Reader(
         lambda listing, asked: find_coco(listing, as_masks=False) or find_voc(listing) or find_yolo(listing),
         _upright_boxes,
@@ -126,16 +133,41 @@ def _annotations(listing: Listing, task: str | None) -> tuple[dict[str, Annotati
     return found, faults
 
 
-def _labels(opened: Opened, found: Iterable[Annotations]) -> Reading | None:
-    "The class labels of data in which other annotations were `found`, if the annotated images have several."
+_MOST_PARTS = 8  # masks with more classes describe a scene, and not one object
+
+
+def _classified(opened: Opened, found: dict[str, Annotations]) -> Catalog | None:
+    "The catalog of class labels for data in which other annotations were `found`, if those labels come first."
+    if "segmentation" in found and len(found["segmentation"].classes) > _MOST_PARTS:
+        return None
     try:
         reading = understand(opened.listing, opened.tables, opened.hints)
+        annotated = {path for annotations in found.values() for path in annotations.of} or reading.labels
+        classes = {label for path, label in reading.labels.items() if path in annotated}
+        are_boxed = "detection" in found and len(found["detection"].of) >= 0.9 * len(reading.labels)
+        is_weak = reading.how.startswith("file names") and (are_boxed or any(map(str.isdigit, "".join(classes))))
+        return make_catalog(opened, reading) if len(classes) > 1 and not is_weak else None
     except InputError:
         return None
-    annotated = {path for annotations in found for path in annotations.of} or reading.labels
-    classes = {label for path, label in reading.labels.items() if path in annotated}
-    are_words = not reading.how.startswith("file names") or not any(map(str.isdigit, "".join(classes)))
-    return reading if len(classes) > 1 and are_words else None
+
+
+def _check_not_captioned(opened: Opened, reading: Reading) -> None:
+    "Refuse to take folders for classes unasked, where nearly every image has a caption beside it."
+    if reading.how.startswith("folders") and "column" not in reading.how:
+        files = set(opened.listing.files)
+        sample = [posixpath.splitext(path)[0] for path in list(reading.labels)[:: 1 + len(reading.labels) // 50]]
+        texts = [
+            opened.listing.root / (one + end) for one in sample for end in (".txt", ".caption") if one + end in files
+        ]
+        n_captions = sum(len(re.findall(rb"[^\s\d.,-]{2,}", path.read_bytes()[:1000])) > 2 for path in texts)
+        for table in opened.tables:
+            if {"text", "caption", "prompt"} & {heading.lower() for heading in table.columns.header}:
+                n_captions += len(sample) * len(table.images) // len(reading.labels)
+        if n_captions >= 0.9 * len(sample):
+            raise Ambiguous(
+                f"{opened.listing.name}: its images have captions, so its folders may be no classes; "
+                "choose --task unlabelled or --task classification"
+            )
 
 
 def read_any(source: str | Path, hints: Hints) -> Catalog:
@@ -155,15 +187,18 @@ def read_any(source: str | Path, hints: Hints) -> Catalog:
         )
     said_so = hints.task == _CLASSIFICATION or not hints.task and (hints.layout or hints.label_column)
     found, faults = _annotations(listing, hints.task) if has_files and not said_so else ({}, [])
-    if not hints.task and (found or faults) and (reading := _labels(opened, found.values())):
+    if not hints.task and (found or faults) and (classified := _classified(opened, found)):
         for name in found:
             note(f"{source}: has class labels, so it is marked for classification; it would also do for --task {name}")
-        return make_catalog(opened, reading)
+        return classified
     if faults:
         raise faults[0]
     if not found:
         require(hints.task not in _READERS, f"{source}: has no annotations for {hints.task} in a form that we read")
-        return make_catalog(opened, understand(listing, opened.tables, opened.hints))
+        reading = understand(listing, opened.tables, opened.hints)
+        if has_files and not said_so:
+            _check_not_captioned(opened, reading)
+        return make_catalog(opened, reading)
     task = max(found, key=lambda name: len(found[name].of))
     for name in found.keys() - {task}:
         note(f"{source}: is marked for {task}; it would also do for --task {name}")
@@ -176,5 +211,6 @@ def _annotation_files(listing: Listing, found: Annotations) -> set[str]:
     homes = set(map(posixpath.dirname, found.files)) - set(map(posixpath.dirname, found.of)) - {""}
     folders = by_name(listing.files, posixpath.dirname)
     homes |= {folder for folder in folders if posixpath.basename(folder).lower() in ("annotations", "labels")}
+    homes |= {folder for folder in folders if "imagesets" in folder.lower().split("/")}
     endings = (".json", ".xml", ".txt", ".npy")
     return {path for folder in homes for path in folders[folder] if path.lower().endswith(endings)} | listing.masks

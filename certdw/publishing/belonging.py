@@ -25,7 +25,9 @@ _DOCUMENTS = frozenset(
     "readme license licence licenses copying copyright notice citation authors credits attribution terms datasheet "
     "changelog croissant classes class labels label labelmap categories synsets synset wnids words".split()
 )
-_DESCRIPTIONS = ("data", "dataset", "dataset_info", "dataset_infos", "dataset-metadata", "metadata", "info")
+_DESCRIPTIONS = frozenset(
+    "data dataset dataset_info dataset_infos dataset-metadata metadata info objectinfo150 scenecategories".split()
+)
 
 
 def is_included(name: str, include: Sequence[str]) -> bool:
@@ -34,7 +36,7 @@ def is_included(name: str, include: Sequence[str]) -> bool:
 
 
 def _is_document(path: str) -> bool:
-    named = bool(_DOCUMENTS.intersection(words(stem(path)))) or stem(path).lower() in _DESCRIPTIONS
+    named = bool(_DOCUMENTS.intersection(words(stem(path)))) or stem(path).lower().lstrip("_") in _DESCRIPTIONS
     return named and posixpath.splitext(path)[1].lower() in (*_TEXT, ".pdf")
 
 
@@ -93,10 +95,13 @@ def lookalikes(thumbnails: Sequence[bytes]) -> np.ndarray:
     if len(telling) < 2:
         return np.zeros((0, 2), int)
     coarse = pixels[telling].reshape(-1, 4, 4, 4, 4).mean((2, 4)).reshape(-1, 16)
-    nearest = KDTree(coarse).query(coarse, 8, distance_upper_bound=32)[1]
+    coarse = coarse @ np.linalg.eigh(np.cov(coarse.T))[1]  # the main axes, since a tree splits along them
+    tree = KDTree(coarse, 64)
+    is_near = tree.query(coarse, 2, distance_upper_bound=4 * MOST_TOLERANCE + 0.01)[1][:, 1] < len(telling)
+    nearest = tree.query(coarse[is_near], 8, distance_upper_bound=32)[1]
     pairs = []
-    for place in np.flatnonzero(nearest[:, 1] < len(telling)):
-        others = telling[nearest[place][nearest[place] < len(telling)]]
+    for place, found in zip(np.flatnonzero(is_near), nearest, strict=True):
+        others = telling[found[found < len(telling)]]
         distances = np.sqrt(np.square(pixels[others].astype(float) - pixels[telling[place]]).mean(1))
         usual = distances.max() if len(others) == 8 else np.inf
         is_alike = (distances <= tolerance(pixels[telling[place]])) & (3 * distances + 1 < usual)

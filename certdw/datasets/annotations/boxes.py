@@ -17,7 +17,7 @@ import yaml
 from charset_normalizer import from_bytes
 
 from ...core.storage import InputError, brief, require
-from .annotated import Annotation, Annotations, Size, by_name, partner
+from .annotated import Annotation, Annotations, Namesakes, Size, by_name, partner
 from ..listing import Listing
 from ..names import natural, stem
 
@@ -68,13 +68,13 @@ def _beside_images(listing: Listing, ending: str) -> list[str]:
 
 def find_voc(listing: Listing) -> Annotations | None:
     "Return the boxes in the XML files of `listing`, if it has any. Raises `InputError` for a bad one."
-    images = by_name(listing.images)
+    images = Namesakes(listing.images)
     found = {}
     for file in _beside_images(listing, ".xml"):
         with parsing(listing, file, "Pascal VOC") as content:
             size, objects = _voc(content)
         if size or objects:
-            found[partner(file, images.get(stem(file), ()), listing)] = file, size, objects
+            found[partner(file, images.of(file), listing)] = file, size, objects
     if not (classes := sorted({name for *_, objects in found.values() for _, name in objects}, key=natural)):
         return None
     of = {
@@ -92,32 +92,52 @@ def _lines(content: bytes) -> list[str]:
 
 
 def _yolo(content: bytes) -> list[list[float]]:
-    boxes = []
-    for line in _lines(content):
-        label, *rest = map(float, line.split())
-        if len(rest) < 4 or label < 0 or not label.is_integer():
-            raise ValueError(f"{line!r:.60} is no class and box")
-        points = np.reshape(rest, (-1, 2)) if len(rest) > 5 and len(rest) % 2 == 0 else None
-        middle, half = np.array(rest[:2]), np.array(rest[2:4]) / 2
-        corners = [middle - half, middle + half] if points is None else [points.min(0), points.max(0)]
-        boxes.append([*np.ravel(corners), label])
-    return boxes
+    rows = [list(map(float, line.split())) for line in _lines(content)]
+    for row in rows:
+        if len(row) < 5 or row[0] < 0 or not row[0].is_integer():
+            raise ValueError(f"{row!r:.60} is no class and box")
+    return rows
 
 
-def _yolo_names(listing: Listing) -> tuple[dict[int, str], list[str]]:
-    files = [path for path in listing.files if path.lower().endswith((".yaml", ".yml", ".names", "classes.txt"))]
-    for file in files:
+def _has_keypoints(row: list[float]) -> bool:
+    middle, sides, rest = np.split(np.array(row[1:]), [2, 4])
+    if len(rest) % 3 == 0 and set(rest[2::3]) <= {0, 1, 2}:
+        return True
+    points = rest[: len(rest) // 2 * 2].reshape(-1, 2)
+    is_inside = (np.abs(points - middle) <= 0.6 * sides).all(1) | (points <= 0).all(1)
+    return bool(is_inside.mean() >= 0.9 and (np.abs(middle - 0.5) + sides / 2 <= 0.52).all())
+
+
+def _box(row: list[float], is_pose: bool) -> list[float]:
+    if is_pose or len(row) < 7 or len(row) % 2 == 0 and _has_keypoints(row):
+        return [row[1] - row[3] / 2, row[2] - row[4] / 2, row[1] + row[3] / 2, row[2] + row[4] / 2]
+    points = np.reshape(row[1 : len(row) - 1 + len(row) % 2], (-1, 2))  # a last odd number is a confidence
+    return [*points.min(0), *points.max(0)]
+
+
+def _yolo_settings(listing: Listing) -> tuple[dict[int, str], bool, list[str]]:
+    "The names of the classes, whether keypoints are declared, and all the files that describe the data."
+    names: dict[int, str] = {}
+    is_pose = False
+    files = []
+    endings = (".yaml", ".yml", ".names", ".labels", "classes.txt")
+    for file in (path for path in listing.files if path.lower().endswith(endings)):
         with parsing(listing, file, "a list of classes") as content:
-            names = yaml.safe_load(content) if file.lower().endswith("ml") else {"names": _lines(content)}
-            if isinstance(names, dict) and isinstance(names := names.get("names"), dict | list):
-                pairs = names.items() if isinstance(names, dict) else enumerate(names)
-                return {int(number): str(name) for number, name in pairs}, [file]
-    return {}, []
+            stated = yaml.safe_load(content) if file.lower().endswith("ml") else {"names": _lines(content)}
+            if isinstance(stated, dict) and isinstance(own := stated.get("names"), dict | list):
+                pairs = own.items() if isinstance(own, dict) else enumerate(own)
+                names = names or {int(number): str(name) for number, name in pairs}
+                is_pose |= "kpt_shape" in stated
+                files.append(file)
+    for file in (path for path in listing.files if path.endswith(".data")):  # Darknet's settings
+        if (listing.root / file).stat().st_size < 4096 and b"classes" in (listing.root / file).read_bytes():
+            files.append(file)
+    return names, is_pose, files
 
 
 def find_yolo(listing: Listing) -> Annotations | None:
     "Return the boxes in the text files of `listing`, if it has any. Raises `InputError` for a bad one."
-    images = by_name(listing.images)
+    images = Namesakes(listing.images)
     files = [path for path in _beside_images(listing, ".txt") if stem(path).lower() not in _NOT_LABELS]
 
     def read(file: str) -> list[list[float]]:
@@ -126,19 +146,22 @@ def find_yolo(listing: Listing) -> Annotations | None:
 
     def has_boxes(file: str) -> bool:
         try:
-            return any(max(box[:4]) <= 2 for box in read(file))
+            return any(max(row[1:5]) <= 2 for row in read(file))
         except InputError:  # such as a caption
             return False
 
     if not any(map(has_boxes, files[:: 1 + len(files) // 20])):
         return None
-    found = {partner(file, images.get(stem(file), ()), listing): (file, read(file)) for file in files}
-    used = sorted({int(box[4]) for _, boxes in found.values() for box in boxes})
-    names, lists = _yolo_names(listing)
-    of = {
-        image: Annotation(file, None, partial(box_truth, [[*box[:4], used.index(int(box[4]))] for box in boxes], False))
-        for image, (file, boxes) in found.items()
+    found = {partner(file, images.of(file), listing): (file, read(file)) for file in files}
+    rows = [row for _, own in found.values() for row in own]
+    used = sorted({int(row[0]) for row in rows})
+    names, is_pose, lists = _yolo_settings(listing)
+    if len(set(map(len, rows))) == 1 and len(rows[0]) >= 7:
+        is_pose |= bool(np.mean([_has_keypoints(row) for row in rows[:: 1 + len(rows) // 1000]]) >= 0.8)
+    boxes = {
+        image: [[*_box(row, is_pose), used.index(int(row[0]))] for row in own] for image, (_, own) in found.items()
     }
+    of = {image: Annotation(file, None, partial(box_truth, boxes[image], False)) for image, (file, _) in found.items()}
     classes = tuple(names.get(number, str(number)) for number in used)
     classes = classes if len(set(classes)) == len(used) else tuple(map(str, used))
     return Annotations("the text files of YOLO", classes, of, frozenset([*files, *lists]))

@@ -16,11 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from ...core.storage import refusing
-from .annotated import Annotation, Annotations, Size, by_name, partner, split_named
+from ...core.progress import note, some
+from ...core.storage import refusing, require
+from .annotated import Annotation, Annotations, Namesakes, Size, partner, split_named
 from .boxes import box_truth, parsing
 from .masks import as_square
-from ..listing import Listing
+from ..listing import Listing, clean_label
 from ..names import natural, stem
 
 # %% ../../../nbs/internals/datasets/annotations/coco.ipynb #f64139e6
@@ -40,9 +41,31 @@ def _corners(left: float, top: float, width: float, height: float) -> list[float
     return [float(left), float(top), float(left) + float(width), float(top) + float(height)]
 
 
+def _outline(one: dict[str, Any]) -> Any:
+    "The run lengths of an object, or those of its polygons that have three corners or more."
+    outline = one.get("segmentation") or []
+    if isinstance(outline, dict):
+        return outline
+    polygons = outline if not outline or isinstance(outline[0], list) else [outline]
+    return [polygon for polygon in polygons if len(polygon) >= 6]
+
+
 def _has_outline(one: dict[str, Any]) -> bool:
-    outline = one.get("segmentation")
-    return bool(outline) and (isinstance(outline, dict) or any(len(set(polygon)) > 4 for polygon in outline))  # type: ignore[union-attr]
+    return isinstance(outline := _outline(one), dict) or any(len(set(polygon)) > 4 for polygon in outline)
+
+
+def _shape(one: dict[str, Any], as_masks: bool) -> tuple[Any, bool]:
+    "The outline or the corners of an object, or nothing if it has neither, and whether it is ignored."
+    if as_masks and _outline(one):
+        return _outline(one), bool(one.get("iscrowd"))
+    if not one.get("bbox"):
+        return None, True
+    left, top, right, bottom = corners = _corners(*one["bbox"])
+    return (
+        ([[left, top, right, top, right, bottom, left, bottom]], True)
+        if as_masks
+        else (corners, bool(one.get("iscrowd")))
+    )
 
 
 def _mask_truth(objects: list[tuple[Any, int]], size: Size) -> np.ndarray:
@@ -50,7 +73,7 @@ def _mask_truth(objects: list[tuple[Any, int]], size: Size) -> np.ndarray:
 
     classes = np.zeros(size, np.int16)
     with refusing("an outline does not fit its image", Exception):  # pycocotools raises the base class
-        for outline, label in objects:
+        for outline, label in sorted(objects, key=lambda one: one[1] >= 0):
             if isinstance(outline, list):
                 outline = mask.merge(mask.frPyObjects(outline, *size))
             elif tuple(outline["size"]) != tuple(size):
@@ -62,21 +85,29 @@ def _mask_truth(objects: list[tuple[Any, int]], size: Size) -> np.ndarray:
     return as_square(classes)
 
 
+def _id(value: Any) -> str:
+    return clean_label(str(value))
+
+
 def _objects(listing: Listing, file: str, document: dict[str, Any]) -> Iterator[tuple[str, Size | None, list]]:
     "Each image of a `document`, its stated size, and its objects with their classes' names."
-    names = {category["id"]: str(category["name"]) for category in document["categories"]}
+    names = {_id(category["id"]): str(category["name"]) for category in document["categories"]}
     objects = defaultdict(list)
     for one in document["annotations"]:
-        objects[one["image_id"]].append((one, names[one["category_id"]]))
-    images = by_name(listing.images, posixpath.basename)
+        objects[_id(one["image_id"])].append((one, names[_id(one["category_id"])]))
+    images = Namesakes(listing.images, posixpath.basename)
     paths = [image["file_name"].replace("\\", "/") for image in document["images"]]
-    if not any(posixpath.basename(path) in images for path in paths):  # a split that she does not have
+    if not any(map(images.of, paths)):  # a split that she does not have
         return
-    for image, path in zip(document["images"], paths, strict=True):
-        candidates = images.get(posixpath.basename(path), [])
+    ids = [_id(image["id"]) for image in document["images"]]
+    require(len(set(ids)) == len(ids), f"{listing.shown(file)}: two images have the same id")
+    unknown = sorted(objects.keys() - set(ids))
+    require(not unknown, f"{listing.shown(file)}: has annotations for ids that no image has: {some(unknown, 3)}")
+    for image, path, own in zip(document["images"], paths, ids, strict=True):
+        candidates = images.of(path)
         candidates = [one for one in candidates if f"/{one}".endswith(f"/{path}")] or candidates
         size = (int(image["height"]), int(image["width"])) if image.get("height") else None
-        yield partner(file, candidates, listing, f"{listing.shown(file)}: {path!r}"), size, objects[image["id"]]
+        yield partner(file, candidates, listing, f"{listing.shown(file)}: {path!r}"), size, objects[own]
 
 
 def find_coco(listing: Listing, as_masks: bool, asked: bool = True) -> Annotations | None:
@@ -85,19 +116,22 @@ def find_coco(listing: Listing, as_masks: bool, asked: bool = True) -> Annotatio
     Outlines that only repeat the boxes count if they are `asked` for. Raises `InputError` for a bad file.
     """
     found: dict[str, tuple[str, Size | None, list]] = {}
-    files = []
+    ranks = {}
     for file, document in _documents(listing):
-        files.append(file)
         with parsing(listing, file, "COCO", _LIMIT):
+            ranks[file] = ("stuff" not in stem(file).lower(), len(document["categories"]), len(document["annotations"]))
             field = "segmentation" if as_masks else "bbox"
             n_usable = sum(bool(one.get(field)) and (asked or _has_outline(one)) for one in document["annotations"])
             if 2 * n_usable > len(document["annotations"]):
                 for image, size, objects in _objects(listing, file, document):
-                    own = [(one[field], name, bool(one.get("iscrowd"))) for one, name in objects if one.get(field)]
-                    own = [(shape if as_masks else _corners(*shape), name, crowd) for shape, name, crowd in own]
-                    found[image] = max(found.get(image, (file, size, own)), (file, size, own), key=lambda t: len(t[2]))
+                    own = [(name, *_shape(one, as_masks)) for one, name in objects]
+                    if image not in found or ranks[file] > ranks[found[image][0]]:
+                        found[image] = file, size, [(shape, name, ignored) for name, shape, ignored in own if shape]
     if not found:
         return None
+    read = sorted({file for file, *_ in found.values()})
+    if others := sorted(ranks.keys() - set(read)):
+        note(f"{listing.name}: its {'outlines' if as_masks else 'boxes'} are not read from {some(others, 3)}")
     classes = sorted({name for *_, own in found.values() for _, name, _ in own}, key=natural)
     classes = ["(background)"] * as_masks + classes
 
@@ -108,5 +142,5 @@ def find_coco(listing: Listing, as_masks: bool, asked: bool = True) -> Annotatio
 
     of = {image: Annotation(file, size, truth(own)) for image, (file, size, own) in found.items()}
     splits = {image: split for image, one in of.items() if (split := split_named(one.file))}
-    how = f"the {'outlines' if as_masks else 'boxes'} of COCO in {files[0]}"
-    return Annotations(how, tuple(classes), of, frozenset(files), splits)
+    how = f"the {'outlines' if as_masks else 'boxes'} of COCO in {read[0]}"
+    return Annotations(how, tuple(classes), of, frozenset(ranks), splits)

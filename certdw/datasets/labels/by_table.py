@@ -22,6 +22,7 @@ from certdw.datasets.labels.columns import (
     label_choices,
     labels_in,
     plain,
+    run_length_column,
     same_classes,
     split_meanings,
 )
@@ -293,6 +294,12 @@ def by_tables(
     if (base or splits) and not hints.tables:
         placed = base.keys() | splits.keys()
         tables = [table for table in tables if not _is_legend(table, placed)]
+    for table in () if hints.label_column or hints.task or base else tables:
+        if (heading := run_length_column(table.columns)) is not None:
+            raise InputError(
+                f"{listing.shown(table.name)}: the column {heading} holds masks as run lengths, which we do not read; "
+                "save them as images and mark those, or name a column of classes with --label-column"
+            )
     chosen = _label_tables(tables, listing, hints, base)
     labels: dict[str, str] = {}
     tellers: dict[str, Table] = {}

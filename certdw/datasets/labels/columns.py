@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['LABEL_COLUMNS', 'SPLIT_COLUMNS', 'plain', 'Columns', 'split_meanings', 'find_split_column', 'bad_flag', 'denials',
-           'label_choices', 'labels_in', 'same_classes', 'check_single_labels']
+           'run_length_column', 'label_choices', 'labels_in', 'same_classes', 'check_single_labels']
 
 # %% ../../../nbs/internals/datasets/labels/columns.ipynb #90d7adc4
 import re
@@ -135,6 +135,19 @@ def denials(columns: Columns, labels: tuple[int, ...]) -> list[bool]:
         if said & (_AFFIRMING | _DENYING) and None not in flags:
             denied = [was or flag == bool(said & _DENYING) for was, flag in zip(denied, flags, strict=True)]
     return denied
+
+
+def run_length_column(columns: Columns) -> str | None:
+    "The title of a column that holds masks as starts and lengths, if there is one."
+    for column in range(len(columns)):
+        cells = [cell.split() for cell in columns.cells(column)[:500] if cell]
+        n_runs = sum(len(cell) >= 8 and len(cell) % 2 == 0 and all(map(str.isdigit, cell)) for cell in cells)
+        if {"rle", "encodedpixels"} & {
+            plain(columns.heading(column)),
+            *words(columns.heading(column)),
+        } or 2 * n_runs > len(cells):
+            return columns.title(column)
+    return None
 
 
 def label_choices(columns: Columns, taken: Iterable[int | None]) -> tuple[list[tuple[int, ...]], bool]:

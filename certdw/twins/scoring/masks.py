@@ -132,5 +132,6 @@ class Masks(RegionScorer):
         sizes = np.bincount(labels, minlength=n_classes)
         shared = np.bincount(labels, own[:, 0, 0], n_classes)
         united = sizes + np.bincount(numbers[:, 0, 0] % width, minlength=width)[outputs] - shared
-        quality = over_classes(shared / united.clip(1), sizes, outputs)
+        is_background = (2 * sizes > sizes.sum()) & (sizes < sizes.sum())  # any reading finds most of it
+        quality = over_classes(shared / united.clip(1), sizes * ~is_background, outputs)
         return Scored(margins.T, groups, found[labels] > 0.02, float(own[..., 0].mean()), chance, mapping, *quality)
