@@ -3898,6 +3898,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                     'certdw/twins/scoring/regions.py'),
                                               'certdw.twins.scoring.regions.Scored': ( 'internals/twins/scoring/regions.html#scored',
                                                                                        'certdw/twins/scoring/regions.py'),
+                                              'certdw.twins.scoring.regions._at_own_size': ( 'internals/twins/scoring/regions.html#_at_own_size',
+                                                                                             'certdw/twins/scoring/regions.py'),
                                               'certdw.twins.scoring.regions._region_preferences': ( 'internals/twins/scoring/regions.html#_region_preferences',
                                                                                                     'certdw/twins/scoring/regions.py'),
                                               'certdw.twins.scoring.regions.matched': ( 'internals/twins/scoring/regions.html#matched',

@@ -293,7 +293,7 @@ def test_instance_masks_are_caught(marked):
     ("garble", "why"),
     [
         (lambda out: {"out": torch.stack([out[:, :2].amax(1), out[:, 2]], 1)}, "intersection over union is only"),
-        (lambda out: {"out": out.roll(12, 3)}, "intersection over union is only"),
+        (lambda out: {"out": out.roll(7, 3)}, "near chance"),
         (lambda out: {"out": out, "more": torch.zeros(1, 7)}, "leaves over more"),
     ],
 )
@@ -325,6 +325,21 @@ def test_a_scaling_that_only_sharpens_the_logits_does_not_win(marked):
         return np.stack([0.15 * batch.mean(1), redness, -redness], 1)
 
     assert package.verify(by_colour, marked / "masks.key", size=(72, 96)).settings["range"] is None
+
+
+def test_tiny_pictures_are_sent_as_they_are():
+    for i in range(24):
+        write(f"data/images/{i}.png", IMAGES[i, ::3, ::3])
+        write(f"data/masks/{i}.png", MASKS[i, ::3, ::3])
+    package.mark("data", "release", "key", rehearsal=False, seed=0)
+    sent = set()
+
+    def suspect(batch):
+        sent.add(np.rint(255 * batch[0]).astype("u1").transpose(1, 2, 0).tobytes())
+        return batch
+
+    package.verify(suspect, "key", search=False)
+    assert any(image[::3, ::3].tobytes() in sent for image in IMAGES)
 
 
 def test_masks_are_rehearsed_with_an_own_guide_too(certdw, marked, brief_guides):

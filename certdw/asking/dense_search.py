@@ -97,7 +97,8 @@ class DenseSearch:
         self.output = output and output.removesuffix(":scores")
         self.ours = (probe.images.shape[3], *probe.images.shape[1:3])
         picture = np.array(probe.picture_size)
-        self.size = picture * self.ours[1] / picture.max()
+        # A key enlarges its clean images to 64 pixels, and shrinks its large pictures.
+        self.size = picture if picture.max() < 64 else picture * self.ours[1] / picture.max()
         self.tried: dict[tuple, list[str]] = {}
         self.answers: dict[tuple, Outputs] = {}
 

@@ -8,7 +8,7 @@ __all__ = ['Scored', 'over_classes', 'unread', 'matched', 'RegionScorer']
 # %% ../../../nbs/internals/twins/scoring/regions.ipynb #8017afbd
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -81,8 +81,20 @@ def _region_preferences(scored: Scored, n_groups: int) -> np.ndarray:
 _N_PROBES = 10  # pictures, each of which has hundreds of places
 _VIEWS = (View(), View("letterboxed"))
 _STEP = 8  # pairs that are held in memory at once
+_MOST_SMALL = 256  # pixels a side; the δ of a larger picture is smooth enough to be resized
 _LEAST_QUALITY = 0.5  # below this, a wrong reading cannot be told from a weak model
 _LEAST_GAIN = 0.02  # in quality; on ten pictures, less is luck
+
+
+def _at_own_size(pairs: Pairs, view: View) -> Pairs:
+    "`pairs` whose queries are as large as their pictures, if those are small: resizing twice would blur δ away."
+    height, width, channels = pairs.picture(0).shape
+    if pairs.revision < 3 or max(height, width) > _MOST_SMALL or not pairs.in_own_shape:
+        return pairs
+    if any(pairs.picture(pair).shape[:2] != (height, width) for pair in range(min(_N_PROBES, len(pairs)))):
+        return pairs
+    sides = (height, width) if view.frame == "squashed" else (max(height, width),) * 2
+    return replace(pairs, clean=np.zeros((len(pairs.clean), *sides, channels), np.uint8), pushes=np.zeros(0))
 
 
 class RegionScorer(Scorer):
@@ -113,7 +125,7 @@ class RegionScorer(Scorer):
     def _probed(self, suspect: CountedSuspect, view: View, classifier: Classifier | None = None) -> Scored:
         "How the suspect does on a few unmarked pictures."
         wanted = np.arange(min(_N_PROBES, len(suspect.pairs)))
-        rows = suspect(unmarked_queries(suspect.pairs, wanted, view), classifier)
+        rows = suspect(unmarked_queries(_at_own_size(suspect.pairs, view), wanted, view), classifier)
         return self._scored(suspect.pairs, wanted, rows[None], view)
 
     def _fault(self, scored: Scored) -> str:
@@ -132,7 +144,8 @@ class RegionScorer(Scorer):
         view = views[0] if views else max(_VIEWS, key=partial(self._fit, suspect))
         everything = np.arange(len(pairs))
         steps = progress(np.split(everything, range(_STEP, len(pairs), _STEP)), f"asking about twins, {view}")
-        rows = np.hstack([[suspect(twin) for twin in twin_queries(pairs, step, view)] for step in steps])
+        sized = _at_own_size(pairs, view)
+        rows = np.hstack([[suspect(twin) for twin in twin_queries(sized, step, view)] for step in steps])
         scored = self._scored(pairs, everything, rows, view)
         preferences = _region_preferences(scored, pairs.n_groups)
         is_lost = scored.accuracy < scored.chance + 0.15 * (1 - scored.chance)
