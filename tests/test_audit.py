@@ -208,7 +208,7 @@ def test_a_transcript_cannot_choose_the_noise_of_a_bound_key(small):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda t: t.update(version=3), "newer release"),
+        (lambda t: t.update(version=4), "newer release"),
         (lambda t: t.update(format="other"), "not a certdw transcript"),
         (lambda t: t.update(candidates=[]), "damaged transcript"),
         (lambda t: t.pop("date"), "damaged transcript"),

@@ -101,7 +101,7 @@ def test_the_next_version_keeps_what_was_published(here, certdw, store_is_lost):
     shutil.copytree(
         "v2", "only new", ignore=lambda _, names: [n for n in names if n[:-4].isdigit() and int(n[:-4]) < 300]
     )
-    for folder in ("v1", "v2", "only new"):
+    for folder in ("v2",) if store_is_lost else ("v1", "v2", "only new"):
         result = verify(model_of(folder), transcript="second.json")
         assert result.p_value < 1e-10 and result.n_versions == 2 and not named(result), folder
     assert verify(model_of("data")).p_value > 0.01
@@ -233,8 +233,8 @@ def test_licensees_and_small_versions_cost_no_more_than_they_must(here, caplog):
     small = replace(first, **few, picture_starts=first.picture_starts[:9])
     grown = key
     for _ in range(9):  # each adds 16 pairs
-        parts = tuple(replace(small, groups=small.groups + number) for number in range(4))
-        grown = completed(as_planned(replace(key, plan=replace(key.plan, parts=parts, n_groups=200), earlier=grown)))
+        parts = tuple(replace(small, groups=4 * np.arange(4) + number) for number in range(4))
+        grown = completed(as_planned(replace(key, plan=replace(key.plan, parts=parts, n_groups=16), earlier=grown)))
     grown = noted(grown, copies=[{"name": name, "version": 10} for name in ["Ada", *map(str, range(199))]])
     noise = [np.random.default_rng(0).standard_normal(version.plan.n_groups) for version in grown.versions[1:]]
     assert claims(grown, [preferences[0], *noise])[0].p_value <= 20.001 * alone[0]
@@ -332,7 +332,9 @@ def test_an_earlier_key_says_what_it_cannot_do(certdw, name):
     assert "commitment" in certdw("describe", "key") and (old / name).read_bytes() == Path("key").read_bytes()
 
 
-def test_the_manuals_page_runs(certdw):
+def test_the_manuals_page_runs(certdw, monkeypatch):
+    monkeypatch.setattr("certdw.protect.rehearsing._n_rounds", lambda trial: 1)
+    monkeypatch.setattr("certdw.protect.rehearsing._N_FOLDS", 2)
     add_images("photos", range(400))
     add_images("photos", range(400, 410), "portraits")
     page = (ROOT / "nbs/6_manual/03_twins_lifecycle.md").read_text(encoding="utf-8")

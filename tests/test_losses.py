@@ -95,15 +95,16 @@ WRITING = ("os.rename", "os.link", "os.mkdir", "os.remove", "os.rmdir")
 KILLER = f"""
 import os, sys, warnings
 warnings.simplefilter("ignore")
-import certdw.protect.api, certdw.schemes.twins.changes, certdw.method.twins.test, torch._dynamo
+import certdw.protect.api, certdw.twins.marking.changes, certdw.twins.marks, torch._dynamo
 from certdw import cli
 from certdw.nets import guides
 guides.MOST_EPOCHS = 1
+SCRATCH = ("/tmp/tmp", "/tmp/certdw-unpacked-")
 
 def dying_at(step):
     def hook(event, arguments):
         nonlocal step
-        if event in {WRITING} and "cache" not in str(arguments[0]) and not str(arguments[0]).startswith("/tmp/tmp"):
+        if event in {WRITING} and "cache" not in str(arguments[0]) and not str(arguments[0]).startswith(SCRATCH):
             if (step := step - 1) < 0:
                 os.kill(os.getpid(), 9)
     return hook

@@ -197,6 +197,19 @@ def test_any_other_file_with_an_original_stops_the_release(name, packed):
             assert packed or Path(out, "kind1/3.png").read_bytes() == Path("data/kind1/3.png").read_bytes()
 
 
+def test_a_photograph_among_the_masks_stops_it_and_a_mask_that_looks_like_its_image_does_not():
+    for path, picture in zip(
+        save_data(lambda one: encoded(one.quantize(4).convert("RGB"), "PNG")), PICTURES, strict=True
+    ):
+        Path("data/masks").mkdir(exist_ok=True)
+        picture.quantize(4).save(Path("data/masks", path.name))
+    publish()
+    assert len(os.listdir("release/masks")) == 12
+    shutil.copy(save_data()[3], "data/masks/3.png")
+    with pytest.raises(InputError, match="masks/3.png would publish"):
+        publish(out="second")
+
+
 def test_a_second_column_of_a_parquet_file_stops_it():
     files = [{"bytes": encoded(picture, "PNG"), "path": f"{i}.png"} for i, picture in enumerate(PICTURES)]
     small = [{"bytes": encoded(picture.reduce(2)), "path": None} for picture in PICTURES]

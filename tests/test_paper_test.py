@@ -33,7 +33,7 @@ def test_a_thief_is_certified_by_the_finite_bound():
     assert (result.verdict, result.certified, result.wr, result.rho, result.stability) == ("trained-on", True, 1, 1, 1)
     assert result.wr_lower == pytest.approx(0.0001 ** (1 / 256)) and result.radius == pytest.approx(0.583, abs=0.001)
     assert result.trigger_size == pytest.approx(0.3, abs=0.01) and result.fpr_bound == 0.3
-    assert json.loads(as_json(result))["plug_in_radius"] is None  # infinite
+    assert json.loads(as_json(result))["plug_in_radius"] == pytest.approx(0.8525, abs=0.001)  # at 255.5 of 256 votes
 
 
 def test_the_plug_in_certificate_can_hold_where_the_finite_one_does_not():
@@ -75,7 +75,9 @@ def test_queries_take_the_keys_channel(channel, clipped):
 
 
 def test_a_chosen_target_gets_only_the_bound_that_assumes_dominance():
-    chosen = replace(KEY, plan=replace(KEY.plan, target=(KEY.plan.target + 1) % 10))
+    chosen = replace(
+        KEY, plan=replace(KEY.plan, target=(KEY.plan.target + 2) % 10)
+    )  # nor is that the secret's own draw
     result = paper_test(chosen, honest, n_draws=32)
     assert result.fpr_bound_random_target is None and result.fpr_bound == result.fpr_bound_dominance
 

@@ -96,7 +96,7 @@ def test_a_mark_that_does_not_survive_is_refused(certdw):
     for path in save_folder("data", "{label}/{i}.jpg"):
         Image.fromarray(rng.integers(256, size=(32, 32, 3), dtype=np.uint8)).save(Path("data", path), quality=5)
     assert "survives" in certdw(
-        "mark", "data", "--out", "release", "--key", "k", "--scheme", "blended-noise", "--budget", 0.1, status=2
+        "mark", "data", "--out", "release", "--key", "k", "--scheme", "blended-noise", "--trigger-norm", 0.1, status=2
     )
     assert os.listdir() == ["data"]
 

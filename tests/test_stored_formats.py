@@ -148,7 +148,7 @@ def test_a_planned_key_takes_its_challenge(name, has_work, caplog):
     copied(V2, name, "data.npz", *[f"{name}.certdw-work"] * has_work)
     planned = load_key(name)
     api.mark("data.npz", "release.npz", name, challenge="block 900000")
-    if planned.twins:
+    if planned.scheme == "twins":
         assert ("is gone" in caplog.text) != has_work
         assert release_check(load_key(name), Path("release.npz"), None).status == "passed"
     assert (load_key(name).secret, load_key(name).challenge) == (planned.secret, "block 900000")

@@ -6,16 +6,19 @@
 __all__ = ['WEIGHTS', 'INDEX', 'weight_files', 'download', 'load_model', 'from_processor', 'from_folder', 'from_metadata']
 
 # %% ../../nbs/internals/asking/hub.ipynb #6fa8eb74
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor, nn
 
-from ..core.storage import MAX_ARCHIVE_BYTES, InputError, brief, needs, require
+from ..core.storage import MAX_ARCHIVE_BYTES, InputError, brief, needs, refusing, require
 
 # %% ../../nbs/internals/asking/hub.ipynb #9fe0779c
 WEIGHTS = "model.safetensors"
@@ -159,16 +162,6 @@ def load_model(folder: Path, name: str) -> nn.Module:
     return model.to(torch.float32).eval()
 
 # %% ../../nbs/internals/asking/hub.ipynb #c9b89918
-import json
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import Any
-
-import numpy as np
-from PIL import Image
-
-from ..core.storage import refusing
-
 _MAX_CONFIG_BYTES = 16 * 2**20
 _PROCESSOR_FILES = ("processor_config.json", "preprocessor_config.json")
 
@@ -221,7 +214,7 @@ def from_processor(config: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in fields.items() if key != "size" or "size" in config or "crop_size" in config}
 
 
-def _from_timm(config: Mapping[str, Any]) -> dict[str, Any]:
+def _declared_by_timm(config: Mapping[str, Any]) -> dict[str, Any]:
     "What timm does for its `config`. Its older files have the same fields without the `pretrained_cfg` around them."
     from timm.data import create_transform, resolve_data_config
 
@@ -240,7 +233,7 @@ def from_folder(folder: Path) -> dict[str, Any]:
         is_timm = "architecture" in config
         if is_timm or config and name != "config.json":
             with refusing(f"{path}: its preprocessing cannot be read", Exception):  # a stranger's may fail in any way
-                return _from_timm(config.get("data_config", config)) if is_timm else from_processor(config)
+                return _declared_by_timm(config.get("data_config", config)) if is_timm else from_processor(config)
     return {}
 
 # %% ../../nbs/internals/asking/hub.ipynb #100aadf2

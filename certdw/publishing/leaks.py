@@ -26,7 +26,10 @@ from scipy.spatial import KDTree
 from ..core.progress import in_parallel, some
 from ..core.storage import InputError, require
 from ..datasets.images import examine, to_bytes
+from ..datasets.names import MASK_WORDS, words
 from ..formats.archives import Scratch, archive_kind, unpack
+from ..formats.files import is_image
+from ..formats.images import open_image
 from .belonging import MOST_TOLERANCE, lookalikes, tolerance
 from .embedded import files_within, orientations
 
@@ -106,7 +109,16 @@ class History:
 
 
 _MOST_DEPTH = 4  # of archives in archives
+_MOST_MASK_COLOURS = 32  # far fewer than a photograph has grey levels
 _LEAST_CONTRAST = 24  # any two plain pictures are alike
+
+
+def _is_mask(path: Path, name: str) -> bool:
+    "The mask of a plain shape may look just like its image, and must be published all the same."
+    if is_image(name) and {"mask", *MASK_WORDS}.intersection(words(name)):
+        with open_image(path) as image:
+            return image.getcolors(_MOST_MASK_COLOURS) is not None
+    return False
 
 
 def _coarse(thumbnails: np.ndarray) -> np.ndarray:
@@ -201,7 +213,9 @@ class LeakCheck:
                     continue
             for place, content in _contents(path) if path.stat().st_size else ():
                 is_there = isinstance(content, mmap.mmap)
-                if self._holds_original(content, path if is_there else self._spare(), is_there):
+                if self._holds_original(content, path if is_there else self._spare(), is_there) and not _is_mask(
+                    path, name
+                ):
                     found.append((name + place).removeprefix(", "))
         return found
 
