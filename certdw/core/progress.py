@@ -22,6 +22,7 @@ from joblib import Parallel, delayed, parallel_config
 from tqdm import tqdm
 
 from .devices import as_worker, device_choice
+from .storage import refusing
 
 T = TypeVar("T")
 
@@ -89,11 +90,6 @@ def in_turns(groups: Iterable[Sequence[T]]) -> list[T]:
     "Return the members of all `groups` in one list, with each group spread evenly over it and in its own order."
     paced = [((i + 0.5) / len(group), member) for group in groups for i, member in enumerate(group)]
     return [member for _, member in sorted(paced, key=lambda pair: pair[0])]
-
-# %% ../../nbs/internals/core/progress.ipynb #542df93c
-from typing import Any
-
-from .storage import refusing
 
 # %% ../../nbs/internals/core/progress.ipynb #acbaa832
 def join_cluster(scheduler: str) -> Any:

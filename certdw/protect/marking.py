@@ -26,7 +26,6 @@ from ..method.gratings import LEVEL
 from ..method.keys import Key, as_planned, completed, load_key, noted, releases_of, save_key, sealed
 from ..method.watermarking import poison
 from .options import Options
-from ..publishing.opening import open_source
 from ..publishing.sources import Source
 from ..publishing.staging import Staging, list_path, sheet_path, store_folder
 from ..schemes import scheme_named, scheme_of, twins_scheme

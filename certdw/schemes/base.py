@@ -11,12 +11,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from decimal import ROUND_DOWN, ROUND_UP, Context
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ..core.storage import Check, InputError, require
 from ..datasets.pools import open_pool
-from ..method.gratings import LEVEL, MAX_LEVEL
+from ..method.gratings import FORGERY_BITS, LEVEL, MAX_LEVEL
 from ..method.keys import Key, PlanFormat, as_planned, completed
 from ..publishing.sources import Edits, Source
 
@@ -158,16 +159,6 @@ class Scheme(ABC):
     @abstractmethod
     def explain(self, result: Any) -> Explanation:
         "Return the words for one of its results."
-
-# %% ../../nbs/internals/schemes/base.ipynb #aed43809
-from collections.abc import Mapping
-from decimal import ROUND_DOWN, ROUND_UP, Context
-from typing import TYPE_CHECKING, Any
-
-from ..method.gratings import FORGERY_BITS
-
-if TYPE_CHECKING:
-    from certdw.method.verification import Result
 
 # %% ../../nbs/internals/schemes/base.ipynb #be65a475
 def rounded_down(number: float, digits: int) -> str:

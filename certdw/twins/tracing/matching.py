@@ -8,7 +8,6 @@ __all__ = ['change_coefficients']
 # %% ../../../nbs/internals/twins/tracing/matching.ipynb #9293d93b
 from collections.abc import Iterable
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import laplace
