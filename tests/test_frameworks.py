@@ -12,7 +12,7 @@ from PIL import Image
 from certdw.asking.decoding import arrays_in
 from certdw.asking.dense_search import _head
 from certdw.asking.suspects import open_suspect
-from certdw.twins.scoring.instances import instances_in
+from certdw.twins.scoring.instances import Instances, instances_in
 from certdw.twins.scoring.masks import Masks, _painted
 
 QUERY = np.random.default_rng(0).integers(0, 256, (192, 192, 3), np.uint8)
@@ -63,9 +63,10 @@ def test_an_export_of_ultralytics(name):
     assert not found.left and ("masks" in theirs) == ("seg" in name)
     if "masks" in theirs:
         table = np.column_stack([found.table[places, :4], np.ones(len(places)), np.arange(len(places))])
-        ours = _painted(type(found)(table, (), found.masks[places], found.prototypes))[0][1:] > 0.5
-        coarse = theirs["masks"].reshape(-1, 48, 4, 48, 4).mean((2, 4)) > 0.5
-        assert (ours & coarse).sum() > 0.8 * (ours | coarse).sum()
+        enlarged = torch.nn.functional.interpolate(torch.tensor(found.prototypes)[None], SIZE, mode="bilinear")[0]
+        ours = _painted(Instances(table, (), found.masks[places], enlarged.numpy()))[0][1:] > 0.5
+        # They cut a mask at the corners of pixels, and we at the middles. Some boxes are 20 pixels wide.
+        assert (ours & theirs["masks"]).sum() > 0.85 * (ours | theirs["masks"]).sum()
 
 
 @pytest.mark.parametrize("n_found", [0, 1, 4])

@@ -15,12 +15,13 @@ from fastapi import FastAPI
 session = onnxruntime.InferenceSession(sys.argv[1])
 
 
-def classify(image):
+def classify(image, temperature):
     [[scores]] = session.run(None, {"images": np.float32(image[None].transpose(0, 3, 1, 2) / 255)})
+    scores /= temperature
     return {f"class {k}": float(share) for k, share in enumerate(np.exp(scores) / np.exp(scores).sum())}
 
 
-app = gradio.mount_gradio_app(
-    FastAPI(), gradio.Interface(classify, gradio.Image(), gradio.Label(num_top_classes=3)), "/"
-)
+inputs = [gradio.Image(), gradio.Slider(0.5, 2, value=1)]
+interface = gradio.Interface(classify, inputs, gradio.Label(num_top_classes=3), api_name="classify")
+app = gradio.mount_gradio_app(FastAPI(), interface, "/")
 uvicorn.Server(uvicorn.Config(app, log_level="error")).run([socket.socket(fileno=int(sys.argv[2]))])
