@@ -133,19 +133,18 @@ def _annotations(listing: Listing, task: str | None) -> tuple[dict[str, Annotati
     return found, faults
 
 
-_MOST_PARTS = 8  # masks with more classes describe a scene, and not one object
+_OF_SCENES = re.compile("gtFine|gtCoarse|sceneCategories")  # the cities of Cityscapes and the scenes of ADE20K
 
 
 def _classified(opened: Opened, found: dict[str, Annotations]) -> Catalog | None:
     "The catalog of class labels for data in which other annotations were `found`, if those labels come first."
-    if "segmentation" in found and len(found["segmentation"].classes) > _MOST_PARTS:
-        return None
     try:
         reading = understand(opened.listing, opened.tables, opened.hints)
         annotated = {path for annotations in found.values() for path in annotations.of} or reading.labels
         classes = {label for path, label in reading.labels.items() if path in annotated}
         are_boxed = "detection" in found and len(found["detection"].of) >= 0.9 * len(reading.labels)
         is_weak = reading.how.startswith("file names") and (are_boxed or any(map(str.isdigit, "".join(classes))))
+        is_weak |= any(_OF_SCENES.search(one.how + reading.how) for one in found.values())
         return make_catalog(opened, reading) if len(classes) > 1 and not is_weak else None
     except InputError:
         return None

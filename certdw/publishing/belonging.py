@@ -97,13 +97,17 @@ def lookalikes(thumbnails: Sequence[bytes]) -> np.ndarray:
     coarse = pixels[telling].reshape(-1, 4, 4, 4, 4).mean((2, 4)).reshape(-1, 16)
     coarse = coarse @ np.linalg.eigh(np.cov(coarse.T))[1]  # the main axes, since a tree splits along them
     tree = KDTree(coarse, 64)
-    is_near = tree.query(coarse, 2, distance_upper_bound=4 * MOST_TOLERANCE + 0.01)[1][:, 1] < len(telling)
+    tolerances = np.array([tolerance(one) for one in pixels[telling]])
+    is_near = np.zeros(len(telling), bool)
+    for most in np.unique(np.ceil(tolerances)):  # plain pictures lie close together, and have a small tolerance
+        own = tree.indices[np.ceil(tolerances[tree.indices]) == most]
+        is_near[own] = tree.query(coarse[own], 2, distance_upper_bound=4 * most + 0.01)[1][:, 1] < len(telling)
     nearest = tree.query(coarse[is_near], 8, distance_upper_bound=32)[1]
     pairs = []
     for place, found in zip(np.flatnonzero(is_near), nearest, strict=True):
         others = telling[found[found < len(telling)]]
         distances = np.sqrt(np.square(pixels[others].astype(float) - pixels[telling[place]]).mean(1))
         usual = distances.max() if len(others) == 8 else np.inf
-        is_alike = (distances <= tolerance(pixels[telling[place]])) & (3 * distances + 1 < usual)
+        is_alike = (distances <= tolerances[place]) & (3 * distances + 1 < usual)
         pairs += [(telling[place], other) for other in others[is_alike]]
     return np.array([pair for pair in pairs if pair[0] != pair[1]], int).reshape(-1, 2)
