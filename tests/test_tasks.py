@@ -1,5 +1,6 @@
 """Masks, boxes and unlabelled images: each form is read, and thieves of each kind of answer are caught."""
 
+import io
 import json
 import shutil
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from asking import Replying, serving
 from PIL import Image
 from pycocotools import mask as coco_mask
 
@@ -280,6 +282,8 @@ def test_honest_and_useless_models_are_not_accused(marked):
     assert verdict(segmenter(marked / "masks/images"), "masks") == "not-shown"
     assert verdict(detector(marked / "boxes/JPEGImages"), "boxes") == "not-shown"
     assert verdict(torch.nn.Conv2d(3, 3, 1, 8).requires_grad_(False), "masks") != "trained-on"
+    with pytest.raises(InputError, match=r"nor instance masks.*0\.boxes"):
+        verdict(detector(marked / "boxes/JPEGImages"), "masks")
     with pytest.raises(InputError, match="not a map of scores or of labels"):
         verdict(lambda batch: batch.mean((2, 3)), "masks")
 
@@ -317,6 +321,20 @@ def test_a_decoder_is_the_way_out_and_earns_no_standing(marked):
     assert package.verify(packed, key, search=False, decode=decode, transcript="run.json").verdict == "trained-on"
     audit = package.audit("run.json", key, package.commitment(package.load_key(key)), packed, marked / "masks-release")
     assert not audit.failed and audit.standing == "if-honest"
+
+
+def test_a_detector_behind_an_endpoint_is_read_at_a_json_path(marked, certdw):
+    thief = detector(marked / "boxes-release/JPEGImages", "records")
+
+    class Handler(Replying):
+        def do_POST(self):
+            image = Image.open(io.BytesIO(self.body())).resize((96, 72))
+            self.reply(200, {"results": [thief(np.float32(image).transpose(2, 0, 1)[None] / 255)]})
+
+    with serving(Handler) as server:
+        command = ["verify", f"{server.root}/predict", "--key", marked / "boxes.key", "--no-search", "--decode"]
+        assert "trained-on" in certdw(*command, "$.results[0].found")
+        assert "no 'lost' among ['found']" in certdw(*command, "$.results[0].lost", status=2)
 
 
 def test_a_scaling_that_only_sharpens_the_logits_does_not_win(marked):

@@ -10,6 +10,7 @@ import posixpath
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -82,10 +83,10 @@ def is_part_of_set(name: str, array: np.ndarray) -> bool:
 MOST_TOLERANCE = 5.0
 
 
-def tolerance(thumbnail: np.ndarray) -> float:
+def tolerance(thumbnail: np.ndarray, axis: int | None = None) -> Any:
     "Return the root mean square distance within which another thumbnail shows the same picture as this one."
     # Resizing and saving again moved those of 245 flower photographs by up to 0.17 of their deviation.
-    return float(np.clip(0.18 * thumbnail.std(), 2, MOST_TOLERANCE))
+    return np.clip(0.18 * thumbnail.std(axis), 2, MOST_TOLERANCE)
 
 
 def lookalikes(thumbnails: Sequence[bytes]) -> np.ndarray:
@@ -97,7 +98,9 @@ def lookalikes(thumbnails: Sequence[bytes]) -> np.ndarray:
     coarse = pixels[telling].reshape(-1, 4, 4, 4, 4).mean((2, 4)).reshape(-1, 16)
     coarse = coarse @ np.linalg.eigh(np.cov(coarse.T))[1]  # the main axes, since a tree splits along them
     tree = KDTree(coarse, 64)
-    tolerances = np.array([tolerance(one) for one in pixels[telling]])
+    tolerances = np.concatenate(
+        [tolerance(pixels[own], 1) for own in np.array_split(telling, 1 + len(telling) // 1000)]
+    )
     is_near = np.zeros(len(telling), bool)
     for most in np.unique(np.ceil(tolerances)):  # plain pictures lie close together, and have a small tolerance
         own = tree.indices[np.ceil(tolerances[tree.indices]) == most]

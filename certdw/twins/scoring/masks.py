@@ -97,11 +97,14 @@ class Masks(RegionScorer):
     measure_name = "mean intersection over union"
 
     def readings(self, outputs: Mapping[str, np.ndarray], size: Size, head: Head) -> dict[str, DenseReading]:
+        instances = instances_in(outputs, size, head)
         found = {
             name: DenseReading(_likeliest(*_painted(one)), unread(outputs, one.used) + one.left)
-            for name, one in instances_in(outputs, size, head).items()
+            for name, one in instances.items()
             if one.masks is not None and (one.prototypes is not None or not name.endswith(" boxes"))
         }
+        if not found and any("box" in name for one in instances.values() for name in one.used):
+            return {}  # a detector's table is no map
         for name, one, used in () if any(not one.left for one in found.values()) else _maps(outputs, size, head):
             found[name] = DenseReading(_likeliest(one), unread(outputs, used))
         return found
