@@ -328,7 +328,7 @@ def test_a_detector_behind_an_endpoint_is_read_at_a_json_path(marked, certdw):
 
     class Handler(Replying):
         def do_POST(self):
-            image = Image.open(io.BytesIO(self.body())).resize((96, 72))
+            image = Image.open(io.BytesIO(self.body())).convert("RGB").resize((96, 72))
             self.reply(200, {"results": [thief(np.float32(image).transpose(2, 0, 1)[None] / 255)]})
 
     with serving(Handler) as server:

@@ -30,8 +30,7 @@ def _at_path(path: str, answer: Any) -> Any:
     for step in re.findall(r"[^.\[\]'\"]+", path[1:]):
         is_list = isinstance(answer, list | tuple)
         steps = list(map(str, range(len(answer)))) if is_list else list(answer) if isinstance(answer, Mapping) else []
-        if step not in steps:
-            raise Refused(f"its answer has nothing at {path}: there is no {step!r} among {steps[:12]}")
+        require(step in steps, f"its answer has nothing at {path}: there is no {step!r} among {steps[:12]}")
         answer = answer[int(step) if is_list else step]
     return answer
 
