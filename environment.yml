@@ -28,6 +28,7 @@ dependencies:
   - pillow
   - pillow-heif
   - psutil
+  - py-opencv
   - pyarrow
   - pycocotools
   - pydantic

@@ -297,7 +297,7 @@ REFUSED = {
     r'"a\|b" is several': lambda: FLAT | {"a.csv": rows(TRAIN, "{code}.png,{hot[0]},1", "file,a,b")},
     "no image that we can read: elm/1.dcm": lambda: FOLDERS | {"elm/1.dcm": b"DICM"},
     "no image that we can read: elm": lambda: FOLDERS | {"elm/1.jpg": b"<html>"},
-    "no class folders and no table": lambda: images(TRAIN, "IMG_{n}.png") | images(VAL, "DSC_{n}.png"),
+    "no class folders and no table": lambda: images(TRAIN, "train/IMG_{n}.png") | images(VAL, "val/DSC_{n}.png"),
     "row 3: 'n/a' must be 0 or 1": lambda: (
         FLAT | {"a.csv": rows(TRAIN, "{code},{hot[0]},{hot[1]},{hot[2]}", "id,a,b,c").replace("x940q,1", "x940q,n/a")}
     ),

@@ -20,6 +20,7 @@ from toys import files_in, memoriser, speckled
 
 import certdw as package
 from certdw.core.replacing import exclusively
+from certdw.core.storage import content_hash
 from certdw.datasets.data import Dataset, load
 from certdw.method.keys import as_planned, completed, load_key, noted, save_key
 from certdw.schemes import twins as scheme
@@ -238,8 +239,10 @@ def test_licensees_and_small_versions_cost_no_more_than_they_must(here, caplog):
     grown = noted(grown, copies=[{"name": name, "version": 10} for name in ["Ada", *map(str, range(199))]])
     noise = [np.random.default_rng(0).standard_normal(version.plan.n_groups) for version in grown.versions[1:]]
     assert claims(grown, [preferences[0], *noise])[0].p_value <= 20.001 * alone[0]
-    now, before = (claims(grown, [preferences[1], *noise], revision=revision)[1].p_value for revision in (3, 2))
-    assert 400 <= now / alone[1] < before / alone[1] == pytest.approx(2010)
+    silent = [preferences[1], *np.zeros_like(noise)]
+    assert [claims(grown, silent, revision=n)[1].p_value / alone[1] for n in (3, 2)] == pytest.approx([400, 2010])
+    learnt = [one.plan.coins(one.draws, "Ada") + z for one, z in zip(grown.versions[1:], noise, strict=True)]
+    assert claims(grown, [preferences[1], *learnt])[1].p_value < alone[1]
     package.mark("data", "Di", "key", licensee="Di")
     assert "4 licensed copies, the p-value against a thief of one is multiplied by 8" in caplog.text
 
@@ -265,7 +268,10 @@ def test_a_release_is_not_marked_again(here, certdw):
 
 
 def test_a_leak_names_its_licensee_and_a_pool_names_both(here):
-    assert named(verify(model_of("Bo"), transcript="transcript")) == {"Bo <b>"}
+    assert named(found := verify(model_of("Bo"), transcript="transcript")) == {"Bo <b>"}
+    package.write_report(found, "report.html")
+    shown = Path("report.html").read_text(encoding="utf-8").partition("<details>")[0]
+    assert content_hash("Bo") in shown and content_hash("v1") not in shown
     outcome = package.audit("transcript", "key", package.commitment(load_key("key")), release="Bo")
     assert not outcome.failed and 'the copy of "Bo <b>"' in outcome.as_text()
     assert named(verify(model_of("Ad", "Cy"))) == {"Ada", "Cy"}
@@ -302,6 +308,7 @@ def test_images_in_the_wild_are_traced(here, certdw):
     traced = json.loads(certdw("trace", "found", "--key", "key", "--json"))
     assert [row["name"] for row in traced["licensees"] if row["p_value"] <= 1e-4] == ["Cy"]
     assert traced["n_images"] == 100 and traced["n_known"] > 80 and traced["verdict"] == "traced"
+    assert not traced["warnings"] and "too few pictures" in certdw("trace", "found/0.jpg", "--key", "key")
     assert (
         package.trace("data", "key").verdict == "not-shown"
         and "the public release" in package.trace("v1", "key").as_text()

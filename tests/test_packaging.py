@@ -20,6 +20,7 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["
 CONDA_NAMES = {
     "dask": ["dask-core", "distributed"],
     "matplotlib": ["matplotlib-base"],
+    "opencv-python-headless": ["py-opencv"],
     "seaborn": ["seaborn-base"],
     "torch": ["pytorch-cpu"],
 }

@@ -170,11 +170,12 @@ def test_class_labels_stay_classification_unless_she_says_otherwise():
     assert open_source("faces").classes == ("mask", "no")
 
 
-def test_what_cannot_be_done_is_refused_clearly(certdw):
+def test_what_cannot_be_done_is_refused_clearly(certdw, caplog):
     command = ["mark", "data", "--out", "release", "--key", "key"]
     for i in range(8):
         write(f"data/{i}.png", IMAGES[i])
-    assert "--task unlabelled" in certdw(*command, status=2)
+    assert "too small" in certdw(*command, status=2) and "is read as unlabelled data" in caplog.text
+    assert "--task unlabelled" in certdw(*command, "--task", "classification", status=2)
     assert "no annotations for detection" in certdw(*command, "--task", "detection", status=2)
     assert "witness needs a class" in certdw(*command, "--task", "unlabelled", "--scheme", "witness", status=2)
     shutil.rmtree("data")

@@ -30,7 +30,13 @@ from ..core.storage import require
 from ..protect.options import Options
 
 # %% ../../nbs/internals/cli/marking.ipynb #2d456a7d
-def _for_people(result: dict[str, Any]) -> str:
+_WITHOUT_CHALLENGE = (
+    "\nA verdict from this key will convince someone who distrusts you only if p is below 5e-20.\n"
+    "So that a weaker one can too, mark again with --plan and a new --key before you publish."
+)
+
+
+def _for_people(result: dict[str, Any], is_challenged: bool) -> str:
     if result["dry_run"]:
         return f"Marking would change about {result['changed']:,} images. This was a dry run, and nothing was written."
     if result["digest"]:
@@ -47,6 +53,8 @@ def _for_people(result: dict[str, Any]) -> str:
             result = result | {"psnr": f"{result['psnr']} dB on average, and {result['least_psnr']} dB at least"}
             result["survival"] = f"{result['survival']:.0%} of the intended change is in the saved files"
         advice = "Publish the commitment with the release. Keep the key private, and back it up."
+        if result["release_version"] == 1 and not is_challenged:
+            advice += _WITHOUT_CHALLENGE * (result["scheme"] in ("twins", "witness"))
         if result["licensee"]:
             advice = "Give this copy to that licensee alone. The key has changed, so back it up again."
     return "\n".join([*(f"{name.rpartition('_')[2] + ':':<14}{one_line(result[name])}" for name in names), advice])
@@ -122,4 +130,4 @@ def mark(
             result |= {"commitment": commitment(marked.key), "release_version": len(marked.key.versions)}
             result["changed_list"] = str(list_path(key))
             result["sheet"] = marked.sheet and str(marked.sheet)
-    print(json.dumps(result) if as_json else _for_people(result))
+    print(json.dumps(result) if as_json else _for_people(result, options.challenge is not None))

@@ -70,7 +70,10 @@ or a model that is changed.{% endif %}</p>
 <h2>What was tested</h2>
 <dl><dt>Model's SHA-256</dt><dd>{% if r.suspect_sha256 %}<code>{{ r.suspect_sha256 }}</code>
 {% else %}None: the model was not a file, so only its answers were seen.{% endif %}</dd>
-{% if r.release_sha256 %}<dt>Release's SHA-256</dt><dd><code>{{ r.release_sha256 }}</code></dd>{% endif %}
+{% for copy in copies %}<dt>Licensed copy</dt><dd>That of <q>{{ copy.name }}</q>, which her key records as made on
+{{ copy.date }} with the SHA-256 <code>{{ copy.release_sha256 }}</code></dd>{% endfor %}
+{% if r.release_sha256 and (not copies or r.public_p_value <= r.level) %}
+<dt>Release's SHA-256</dt><dd><code>{{ r.release_sha256 }}</code></dd>{% endif %}
 {% if r.challenge %}<dt>Plan's digest</dt><dd><code>{{ r.digest }}</code></dd>
 <dt>Challenge</dt><dd><code>{{ r.challenge }}</code></dd>{% endif %}
 <dt>How it was asked</dt><dd>{{ asked }}{% if framed %} The pictures were {{ framed }}.{% endif %}
@@ -79,7 +82,8 @@ or a model that is changed.{% endif %}</p>
 <dt>Control</dt><dd>The model got {{ "{:.1%}".format(r.clean_accuracy) }} of some unmarked images of the data set right.
 It may have trained on them, so this shows only that it was working, and is not its accuracy.</dd>
 <dt>Method</dt>
-<dd>Scheme {{ r.scheme }}, certdw {{ version }}, which builds on CertDW, by Qiao, Li et al.</dd></dl>
+<dd>Scheme {{ r.scheme }}, certdw {{ version }}, which builds on CertDW, by Qiao, Li et al.
+(arXiv:2506.13160)</dd></dl>
 <details><summary>The result as JSON</summary><pre>{{ data }}</pre></details>
 </body></html>
 """
@@ -93,7 +97,9 @@ def as_html(result: Result) -> str:
     figure = words.figure()
     standing, why = forgery(result)
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(_PAGE)
+    shown = result.for_report()
     return page.render(
+        copies=[row for row in shown.get("licensees", ()) if row.get("release_sha256")],
         r=result,
         warnings=warnings_of(result),
         headline=HEADLINES[result.verdict],
@@ -107,6 +113,6 @@ def as_html(result: Result) -> str:
         caption=words.caption,
         **{name: words.details.get(name) for name in ("licensees", "framed", "parts")},
         style=_STYLE,
-        data=json.dumps(result.for_report(), allow_nan=False),
+        data=json.dumps(shown, allow_nan=False),
         version=version("certdw"),
     )

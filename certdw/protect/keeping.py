@@ -107,7 +107,8 @@ class Trace:
 def trace(images: str | Path, key: str | Path) -> Trace:
     """Find out whether the `images` in a folder or an archive come from a release of `key`, and from whose copy.
 
-    They may be renamed, resized and saved again. Raises `InputError` if there are none, or the key is not of twins.
+    They may be renamed, resized and saved again, and photographs may also be cropped, mirrored, turned or framed.
+    Raises `InputError` if there are none, or the key is not of twins.
     """
     loaded = load_key(key)
     require(not loaded.planned, f"{key}: is only planned, so it has no release")

@@ -9,8 +9,10 @@ __all__ = ['open_source']
 from dataclasses import replace
 from pathlib import Path
 
+from ..core.progress import note
 from ..core.storage import require
 from ..datasets.data import holds_arrays
+from ..datasets.labels.layouts import Unlabelled
 from ..datasets.listing import NO_HINTS, Hints
 from .annotated import TASK_NAMES
 from .array_source import ArraySource
@@ -24,9 +26,15 @@ def open_source(source: str | Path, hints: Hints = NO_HINTS) -> Source:
     Raises `InputError` if it has no reading, or has two between which the `hints` do not choose.
     """
     require(hints.task in (None, *TASK_NAMES), f"unknown task {hints.task!r}; use {', '.join(TASK_NAMES)}")
-    if not holds_arrays(source):
-        return FileSource(source, hints)
     is_plain = replace(hints, include=(), task=None) == NO_HINTS
+    if not holds_arrays(source):
+        try:
+            return FileSource(source, hints)
+        except Unlabelled:
+            if hints.task or not is_plain:
+                raise
+        note(f"{source}: is one folder of images with no labels, so it is read as unlabelled data")
+        return FileSource(source, replace(hints, task="unlabelled"))
     require(is_plain, f"{source}: holds arrays, which have no layout and no columns to choose")
     needs_files = f"{source}: holds arrays, and {hints.task} needs files of images and annotations"
     require(hints.task in (None, "classification", "unlabelled"), needs_files)

@@ -222,7 +222,7 @@ def summary_lines(source: Source) -> list[str]:
         ("test", f"{n_test:,} images" if n_test else "none" + held * bool(n_held)),
     ]
     if source.n_excluded:
-        facts.append(("excluded", f"{source.n_excluded:,} training images, which stay as they are"))
+        facts.append(("excluded", f"{source.n_excluded:,} training images, which get no new mark"))
     if rare := [source.classes[k] for k in np.flatnonzero(sizes == 1)]:
         facts.append(("one image", f"is all that these classes have to train on: {some(rare)}"))
     if n_copies := int((source.first_copy != np.arange(len(source.labels))).sum()):

@@ -57,10 +57,20 @@ class TwinsResult(ExactResult):
                 "licensees": rows
             }
         rows = [row for row in self.licensees if row["p_value"] <= self.level]
+        rows = [{name: row[name] for name in row if name not in _RECORDED} for row in rows]
         return self.as_dict() | {
             "licensees": rows,
             "p_value": min([self.public_p_value, *(r["p_value"] for r in rows)]),
         }
+
+
+_RECORDED = ("release_sha256", "date")  # of a licensee's copy; the commitment does not cover them, so no audit can
+
+
+def _with_copy(key: Key, row: dict[str, Any]) -> dict[str, Any]:
+    "A licensee's `row`, with what `key` has recorded of the last copy that he got at that version."
+    copies = [one for one in key.record["copies"] if (one["name"], one.get("version")) == (row["name"], row["version"])]
+    return row | {name: copies[-1].get(name) if copies else None for name in _RECORDED}
 
 
 def group_counts(preferences: Sequence[np.ndarray], signs: Sequence[np.ndarray]) -> dict[str, Any]:
@@ -104,6 +114,7 @@ def twins_test(key: Key, suspect: Classifier, n_tried: int = 1, revision: int = 
     assert first
     outcome = decide(best.p_value, plans[0].level, first.aligned, fault=first.fault)
     level = outcome["level"]
+    rows = licensee_rows(found, level * (outcome["verdict"] == TRAINED_ON))
     signs = [version.plan.coins(version.draws, best.licensee) for version in key.versions]
     return TwinsResult(
         **outcome,
@@ -118,7 +129,7 @@ def twins_test(key: Key, suspect: Classifier, n_tried: int = 1, revision: int = 
         n_versions=len(plans),
         task=key.task,
         n_choices=key.plan.n_choices,
-        licensees=licensee_rows(found, level * (outcome["verdict"] == TRAINED_ON)),
+        licensees=tuple(_with_copy(key, row) for row in rows),
         n_copies=n_licensed(key),
         public_p_value=public.p_value,
         forgery_bits=max(claim.forgery_bits for claim in found if claim is public or claim.p_value <= level),

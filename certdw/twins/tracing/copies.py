@@ -6,7 +6,10 @@
 __all__ = ['traced', 'release_check', 'reference_checks', 'refuse_twins']
 
 # %% ../../../nbs/internals/twins/tracing/copies.ipynb #f7f3e66b
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -23,21 +26,30 @@ from ..marking.restoring import name_at, restore
 from ..marking.store import Store
 from ..tasks import TASKS
 from ..tasks.classification import features_of
-from ..testing.claims import claims, disclosure_warnings, licensee_rows
-from .matching import change_coefficients
+from ..testing.claims import claims, corrections, disclosure_warnings, licensee_rows
+from .matching import Pair, all_matches, coefficients, whole_matches
 
 # %% ../../../nbs/internals/twins/tracing/copies.ipynb #04f676a4
-def _coefficients_in(pool: ImagePool, version: Key) -> tuple[np.ndarray, np.ndarray]:
-    "Return the group of each coin in the pairs of a `version`, and the multiple of its δ in the `pool`."
+def _pairs_in_key(version: Key) -> Iterator[Pair]:
     pairs = pairs_of(version)
     each = zip(pairs.files, pairs.regions[:, 0] if pairs.regions.size else pairs.groups, strict=True)
-    return change_coefficients(
-        pool, ((x.tobytes(), change.tobytes(), cells) for (x, change), cells in each), len(pairs)
-    )
+    return ((picture.tobytes(), change.tobytes(), cells) for (picture, change), cells in each)
 
 
-def _anywhere(pool: ImagePool, version: Key, key_path: Path) -> tuple[np.ndarray, np.ndarray]:
-    "The same for every changed image, if the store has more of them than the key."
+def _coefficients_in(pool: ImagePool, version: Key) -> tuple[np.ndarray, np.ndarray]:
+    "Return the group of each coin in the pairs of a `version`, and the multiple of its δ in the `pool`."
+    return coefficients(whole_matches(pool, _pairs_in_key(version), version.plan.n_pairs))
+
+
+def _pairs_in_store(store: Store, version: Key, places: list[int]) -> Iterator[Pair]:
+    plan = version.plan
+    for place in places:
+        row = store.get(name_at(version, place))
+        yield *row[:2], row.cells % plan.n_groups if TASKS[version.task].has_cells else plan.roster.groups[place]
+
+
+def _every_pair(version: Key, key_path: Path) -> tuple[Callable[[], Iterator[Pair]], int]:
+    "A function that gives the pairs of a `version`, from the store if that has more than the key, and their number."
     roster = getattr(version.plan, "roster", None)
     if isinstance(roster, Roster) and store_folder(key_path).exists():
         store = Store(key_path)
@@ -45,30 +57,39 @@ def _anywhere(pool: ImagePool, version: Key, key_path: Path) -> tuple[np.ndarray
         if len(places) > version.plan.n_pairs:
             lost = restore(store, version, places)
             places = [place for place in places if place not in lost]
-            rows = ((store.get(name_at(version, place)), roster.groups[place]) for place in places)
-            has_cells = TASKS[version.task].has_cells
-            pairs = ((*row[:2], row.cells % version.plan.n_groups if has_cells else group) for row, group in rows)
-            return change_coefficients(pool, pairs, len(places))
-    return _coefficients_in(pool, version)
+            return partial(_pairs_in_store, store, version, places), len(places)
+    return partial(_pairs_in_key, version), version.plan.n_pairs
+
+
+def _too_few(key: Key, n_coins: int, level: float) -> tuple[str, ...]:
+    "A warning if `n_coins` could not reach the `level` even if all agreed with one copy."
+    needed = math.ceil(math.log2(key.plan.n_choices * corrections(key)[bool(key.licensees)] / level))
+    warning = f"too few pictures: those that were recognised show {n_coins} coins, and p ≤ {level:g} takes {needed}"
+    return (warning,) * (0 < n_coins < needed)
 
 
 def traced(found: Path, key: Key, key_path: Path) -> dict[str, Any]:
     "Return the fields of a `Trace` of the images at `found`. Raises `InputError` if there are none."
     pool = open_pool(found)
-    each = [_anywhere(pool, version, key_path) for version in key.versions]
+    readers, counts = zip(*(_every_pair(version, key_path) for version in key.versions), strict=True)
+    matches = all_matches(pool, lambda: chain.from_iterable(read() for read in readers), sum(counts))
+    in_turn = iter(matches)
+    each = [coefficients(islice(in_turn, count)) for count in counts]
     preferences = [
         np.bincount(groups, np.nan_to_num(multiples).clip(-1, 1), version.plan.n_groups)
         for version, (groups, multiples) in zip(key.versions, each, strict=True)
     ]
     each_copy = claims(key, preferences)
     level = key.versions[0].plan.level
-    counts = {"n_images": len(pool.sizes), "n_known": sum(int(np.isfinite(multiples).sum()) for _, multiples in each)}
-    return counts | {
+    return {
+        "n_images": len(pool.sizes),
+        "n_known": sum(match.image is not None for match in matches),
         "p_value": min(claim.p_value for claim in each_copy),
         "public_p_value": each_copy[0].p_value,
         "level": level,
         "licensees": licensee_rows(each_copy, level),
-        "warnings": disclosure_warnings(key, each_copy, level),
+        "warnings": disclosure_warnings(key, each_copy, level)
+        + _too_few(key, int(sum(map(np.count_nonzero, preferences))), level),
     }
 
 # %% ../../../nbs/internals/twins/tracing/copies.ipynb #5edf7082
