@@ -9,7 +9,7 @@ __all__ = ['overlaps', 'Boxes']
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from ...asking.adapter import DenseReading, Head
 from ...datasets.annotations.annotated import Size
