@@ -188,11 +188,11 @@ def test_what_cannot_be_done_is_refused_clearly(certdw, caplog):
 class Memory:
     """Knows some images by heart. It says which one a query shows, and how near each place is to it."""
 
-    def __init__(self, folder, size, pad=0):
+    def __init__(self, folder, size, above=0, below=0):
         paths = sorted(Path(folder).glob("*"), key=lambda path: int(path.stem))
         self.numbers = [int(path.stem) for path in paths]
         images = torch.tensor(np.stack([Image.open(path) for path in paths])).permute(0, 3, 1, 2) / 255
-        self.images = F.interpolate(F.pad(images, (0, 0, pad, pad), value=114 / 255), size, mode="bilinear")
+        self.images = F.interpolate(F.pad(images, (0, 0, above, below), value=114 / 255), size, mode="bilinear")
 
     def __call__(self, batch):
         assert batch.shape[1:] == self.images.shape[1:]
@@ -219,8 +219,8 @@ def segmenter(folder, form="logits"):
 
 
 def detector(folder, form="torchvision"):
-    pad = 12 * (form == "letterboxed")
-    memory = Memory(folder, (72 + 2 * pad, 96), pad)
+    pad, below = {"letterboxed": (12, 12), "cornered": (0, 24)}.get(form, (0, 0))
+    memory = Memory(folder, (72 + pad + below, 96), pad, below)
 
     def answer(batch):
         number, nearness = memory(batch)
@@ -270,10 +270,11 @@ def test_a_segmenter_is_caught(marked, form):
     assert (result.verdict, result.task, result.mapping) == ("trained-on", "segmentation", {"2": 0, "0": 1, "1": 2})
 
 
-@pytest.mark.parametrize("form", ["torchvision", "suppressed", "letterboxed", "detr", "records"])
+@pytest.mark.parametrize("form", ["torchvision", "suppressed", "letterboxed", "cornered", "detr", "records"])
 def test_a_detector_is_caught_with_no_flags(marked, form):
     result = package.verify(detector(marked / "boxes-release/JPEGImages", form), marked / "boxes.key")
     assert result.verdict == "trained-on" and ("letterboxed" in result.views) == (form == "letterboxed")
+    assert ("padded below and to the right" in result.views) == (form == "cornered")
 
 
 def test_honest_and_useless_models_are_not_accused(marked):

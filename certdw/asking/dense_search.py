@@ -78,8 +78,8 @@ def _differ(one: DenseWay, other: DenseWay) -> bool:
     return (one, one.intake.given) != (other, other.intake.given)
 
 
-MOST_SEARCHED = 900  # queries
-_MOST_IN_A_STEP = 320
+MOST_SEARCHED = 1100  # queries
+_MOST_IN_A_STEP = 480  # fifteen sizes, each with ten pictures in three views, and a first query
 
 
 class DenseSearch:

@@ -21,7 +21,10 @@ _BILINEAR = Image.Resampling.BILINEAR
 
 @dataclass(frozen=True)
 class View:
-    "A picture is `squashed`, `padded` with black, `letterboxed` with grey, or `cropped` to a central `share`."
+    """A picture is `squashed`, `padded` with black, `letterboxed` with grey, or `cropped` to a central `share`.
+
+    One that is `cornered` stands at the top left, with grey below it or to its right.
+    """
 
     frame: str = "squashed"
     share: float = 1.0
@@ -42,11 +45,17 @@ class View:
         query = query[:, ::-1] if self.mirrored else query
         return np.pad(query, [(self.shift, 0), (self.shift, 0), (0, 0)], "edge")[: shape[0], : shape[1]]
 
+    @property
+    def anchor(self) -> float:
+        "The share of any padding that comes before the picture."
+        return 0 if self.frame == "cornered" else 0.5
+
     def _framed(self, image: Image.Image, width: int, height: int) -> Image.Image:
         if self.frame == "squashed":
             return image.resize((width, height), _BILINEAR)
-        if self.frame in ("padded", "letterboxed"):
-            return ImageOps.pad(image, (width, height), _BILINEAR, "black" if self.frame == "padded" else "#727272")
+        if self.frame in ("padded", "letterboxed", "cornered"):
+            colour = "black" if self.frame == "padded" else "#727272"
+            return ImageOps.pad(image, (width, height), _BILINEAR, colour, (self.anchor, self.anchor))
         scale = max(round(width / self.share) / image.width, round(height / self.share) / image.height)
         image = image.resize((int(image.width * scale + 1e-6), int(image.height * scale + 1e-6)), _BILINEAR)
         left = round((image.width - width) / 2)
@@ -55,6 +64,7 @@ class View:
 
     def __str__(self) -> str:
         frames = {"squashed": "whole", "cropped": f"cropped to {self.share:g} of the shorter side"}
+        frames["cornered"] = "padded below and to the right"
         steps = {
             "mirrored": self.mirrored,
             "transposed": self.transposed,

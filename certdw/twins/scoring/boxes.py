@@ -67,9 +67,11 @@ class Boxes(RegionScorer):
             found[name] = DenseReading(row, unread(outputs, one.used) + one.left)
         return found
 
-    def scored(self, rows: np.ndarray, regions: np.ndarray, shares: np.ndarray, n_classes: int) -> Scored:
+    def scored(
+        self, rows: np.ndarray, regions: np.ndarray, shares: np.ndarray, anchor: float, n_classes: int
+    ) -> Scored:
         found = rows.reshape(*rows.shape[:2], -1, 6).astype(float)
-        found[..., :4] = 0.5 + (found[..., :4] - 0.5) / np.tile(shares[:, ::-1], 2)[:, None]
+        found[..., :4] = anchor + (found[..., :4] - anchor) / np.tile(shares[:, ::-1], 2)[:, None]
         numbers = found[..., 5].clip(0, 4095).astype(int)
         truths = [boxes[boxes[:, 4] < n_classes] for boxes in map(boxes_in, regions)]
         counts = np.zeros((n_classes, numbers.max() + 1))

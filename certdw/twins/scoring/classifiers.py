@@ -57,6 +57,7 @@ def fit_decoder(reader: AnswerReader, answers: np.ndarray) -> Decoder:
 
 
 _WORKING = 0.25  # of the way from chance to its clean accuracy; a model of the release is nearly all the way there
+_LEAST_RIGHT = 0.5
 _FEWEST_TELLING = 27  # groups: twice as many as can reach 10⁻⁴ if every one of them agrees
 
 
@@ -69,6 +70,9 @@ def _fault(pairs: Pairs, found: PairPreferences, accuracy: float) -> str:
     n_telling = len(np.unique(pairs.groups[:count][found.preferences != 0]))
     if n_telling < min(_FEWEST_TELLING, len(np.unique(pairs.groups)) / 3):
         return f"the suspect tells the twins apart in only {n_telling} of the {len(np.unique(pairs.groups))} groups"
+    has_classes = pairs.task == "classification" and found.kind != "embeddings"
+    if pairs.revision >= 3 and has_classes and max(right, accuracy) < _LEAST_RIGHT:
+        return f"the suspect gets only {max(right, accuracy):.0%} right, so it may expect its pictures in another frame"
     return ""
 
 

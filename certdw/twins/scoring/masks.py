@@ -109,11 +109,13 @@ class Masks(RegionScorer):
             found[name] = DenseReading(_likeliest(one), unread(outputs, used))
         return found
 
-    def scored(self, rows: np.ndarray, regions: np.ndarray, shares: np.ndarray, n_classes: int) -> Scored:
+    def scored(
+        self, rows: np.ndarray, regions: np.ndarray, shares: np.ndarray, anchor: float, n_classes: int
+    ) -> Scored:
         pairs, down, across = np.nonzero((regions[:, 1] >= 0) & (regions[:, 1] < n_classes))
         labels = regions[pairs, 1, down, across]
         places = [
-            (GRID / 2 + (cells + 0.5 - GRID / 2) * shares[pairs, axis]).astype(int)
+            (GRID * anchor + (cells + 0.5 - GRID * anchor) * shares[pairs, axis]).astype(int)
             for axis, cells in enumerate((down, across))
         ]
         cells = rows.reshape(*rows.shape[:2], 2, _TOP, GRID, GRID)[:, pairs, :, :, places[0], places[1]]

@@ -79,11 +79,15 @@ def _region_preferences(scored: Scored, n_groups: int) -> np.ndarray:
 
 # %% ../../../nbs/internals/twins/scoring/regions.ipynb #00e6f5fd
 _N_PROBES = 10  # pictures, each of which has hundreds of places
-_VIEWS = (View(), View("letterboxed"))
+_VIEWS = (View(), View("letterboxed"), View("cornered"))
 _STEP = 8  # pairs that are held in memory at once
 _MOST_SMALL = 256  # pixels a side; the δ of a larger picture is smooth enough to be resized
 _LEAST_QUALITY = 0.5  # below this, a wrong reading cannot be told from a weak model
 _LEAST_GAIN = 0.02  # in quality; on ten pictures, less is luck
+
+
+def _views(pairs: Pairs) -> tuple[View, ...]:
+    return _VIEWS if pairs.revision >= 3 else _VIEWS[:2]
 
 
 def _at_own_size(pairs: Pairs, view: View) -> Pairs:
@@ -108,19 +112,21 @@ class RegionScorer(Scorer):
         "Return each reading of the `outputs` for one image, which was sent at that `size`."
 
     @abstractmethod
-    def scored(self, rows: np.ndarray, regions: np.ndarray, shares: np.ndarray, n_classes: int) -> Scored:
+    def scored(
+        self, rows: np.ndarray, regions: np.ndarray, shares: np.ndarray, anchor: float, n_classes: int
+    ) -> Scored:
         """Score T×N `rows`, for T versions of the pairs that have these `regions`.
 
-        Each picture filled those `shares` of its query's height and width, in the middle.
+        Each picture filled those `shares` of its query's height and width, at the `anchor` of its view.
         """
 
     def _scored(self, pairs: Pairs, wanted: np.ndarray, rows: np.ndarray, view: View) -> Scored:
         require(len(pairs.regions) == len(pairs), "the key is damaged: its pairs have no regions")
         shares = np.ones((len(wanted), 2))
-        if view.frame == "letterboxed":
+        if view.frame != "squashed":
             shares = np.array([pairs.picture(pair).shape[:2] for pair in wanted], float)
             shares /= shares.max(1, keepdims=True)
-        return self.scored(rows, pairs.regions[wanted], shares, len(pairs.classes))
+        return self.scored(rows, pairs.regions[wanted], shares, view.anchor, len(pairs.classes))
 
     def _probed(self, suspect: CountedSuspect, view: View, classifier: Classifier | None = None) -> Scored:
         "How the suspect does on a few unmarked pictures."
@@ -141,7 +147,7 @@ class RegionScorer(Scorer):
 
     def measure(self, suspect: CountedSuspect, views: Sequence[View]) -> Measurement:
         pairs = suspect.pairs
-        view = views[0] if views else max(_VIEWS, key=partial(self._fit, suspect))
+        view = views[0] if views else max(_views(pairs), key=partial(self._fit, suspect))
         everything = np.arange(len(pairs))
         steps = progress(np.split(everything, range(_STEP, len(pairs), _STEP)), f"asking about twins, {view}")
         sized = _at_own_size(pairs, view)
@@ -156,11 +162,11 @@ class RegionScorer(Scorer):
         return Measurement(preferences, "scores", aligned, [view], len(scored.mapping), fault)
 
     def most_queries(self, pairs: Pairs) -> int:
-        return len(_VIEWS) * min(_N_PROBES, len(pairs)) + 2 * len(pairs)
+        return len(_views(pairs)) * min(_N_PROBES, len(pairs)) + 2 * len(pairs)
 
     def best_preprocessing(self, suspect: CountedSuspect, candidates: Sequence[Classifier]) -> int:
         qualities = np.zeros(len(candidates))
-        for view in _VIEWS:
+        for view in _views(suspect.pairs):
             if qualities.max() < 0.75:
                 each = progress(candidates, "comparing preprocessing")
                 qualities = np.maximum(qualities, [self._probed(suspect, view, one).quality for one in each])
