@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 from scipy.stats import binom
 from toys import files_in, memoriser, save_folder, save_npz, speckled, toy_data
 
@@ -131,6 +131,15 @@ def test_a_model_that_sees_its_input_otherwise_is_asked_so(marked, twins_key, vi
     thief = memoriser(load(marked / "release.npz"))
     result = twins_test(twins_key, lambda batch: thief(undo(batch)))
     assert result.p_value < 1e-20 and result.verdict == "trained-on" and f"whole and {view}" in result.views
+
+
+@pytest.mark.parametrize("border", [2, 4])
+def test_a_thief_who_pads_his_images_is_caught(marked, twins_key, border):
+    release = load(marked / "release.npz")
+    padded = [ImageOps.expand(Image.fromarray(x), border).resize(x.shape[:2]) for x in release.x_train]
+    thief = memoriser(replace(release, x_train=np.stack(padded)))
+    result = twins_test(twins_key, lambda batch: 20 * thief(batch))
+    assert result.verdict == "trained-on" and result.views[0] == f"whole and in a border of {border}"
 
 
 def test_a_saturated_softmax_is_asked_by_its_labels(marked, twins_key):

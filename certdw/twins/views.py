@@ -33,6 +33,7 @@ class View:
     as_stored: bool = False  # without the turn that its EXIF data asks for
     median: bool = False
     shift: int = 0
+    border: int = 0  # black pixels around a tiny image
 
     def __call__(self, picture: np.ndarray, shape: tuple[int, ...], turn: int = 1) -> np.ndarray:
         "An upright H×W×C `picture`, whose file has the EXIF orientation `turn`, as a query of that `shape`."
@@ -51,6 +52,8 @@ class View:
         return 0 if self.frame == "cornered" else 0.5
 
     def _framed(self, image: Image.Image, width: int, height: int) -> Image.Image:
+        if self.border:  # the suspect's size is restored after us, so we lose as little as we can
+            return ImageOps.expand(image, self.border).resize((width, height), Image.Resampling.LANCZOS)
         if self.frame == "squashed":
             return image.resize((width, height), _BILINEAR)
         if self.frame in ("padded", "letterboxed", "cornered"):
@@ -71,6 +74,7 @@ class View:
             "not turned upright": self.as_stored,
             "median-filtered": self.median,
             "shifted": self.shift,
+            f"in a border of {self.border}": self.border,
         }
         return " and ".join([frames.get(self.frame, self.frame), *(name for name, taken in steps.items() if taken)])
 
@@ -81,7 +85,7 @@ USUAL_CROP = View("cropped", 0.875)  # the shorter side to 256, and the central 
 def frames_for(pairs: Pairs) -> list[View]:
     "The frames to try, the commonest first."
     if not pairs.are_photographs:
-        return [View(), USUAL_CROP]
+        return [View(), USUAL_CROP, *[View(border=2), View(border=4)] * (pairs.revision >= 3)]
     frames = [USUAL_CROP, View(), *(View("cropped", share) for share in (1.0, 0.95, 0.75)), View("padded")]
     return frames if pairs.in_own_shape else [frames[1], frames[0], *frames[2:]]
 

@@ -15,7 +15,7 @@ from ...method.alignment import Alignment, align_answers, logarithms, right_at_b
 from ...nets.classifiers import Classifier, as_labels
 from .base import CountedSuspect
 from .classes import ClassMap, LinearHead, fit_heads, map_classes
-from ..views import View
+from ..views import View, frames_for
 
 # %% ../../../nbs/internals/twins/scoring/answers.ipynb #daf65c9a
 @dataclass(frozen=True, eq=False)
@@ -69,12 +69,13 @@ class AnswerReader:
         return self._read(self.suspect(images, classifier))
 
     def orient(self) -> None:
-        "If the suspect does far better on the clean images when they are mirrored or transposed, go by those answers."
+        "If the suspect does far better on the clean images mirrored, transposed or in a border, go by those answers."
 
         def accuracy(given: np.ndarray) -> float:
             return float(right_at_best(as_labels(given, len(given)), self.pairs.clean_labels).mean())
 
-        for view in (View(mirrored=True), View(transposed=True)):
+        bordered = [view for view in frames_for(self.pairs) if view.border]
+        for view in (View(mirrored=True), View(transposed=True), *bordered):
             if (
                 self.kind != "embeddings"
                 and accuracy(self.given) < 0.6

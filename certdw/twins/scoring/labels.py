@@ -117,4 +117,4 @@ class Labels(ClassifierScorer):
 
     def most_queries(self, pairs: Pairs) -> int:
         searched = min(len(pairs), _MOST_SEARCHED if pairs.are_photographs else len(pairs))
-        return 3 * len(pairs.clean) + most_probes(pairs) + 2 * len(pairs) + _MOST_PER_PAIR * searched
+        return 5 * len(pairs.clean) + most_probes(pairs) + 2 * len(pairs) + _MOST_PER_PAIR * searched

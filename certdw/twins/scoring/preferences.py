@@ -78,11 +78,13 @@ def find_views(reader: AnswerReader) -> list[View]:
 
     frames = frames_for(pairs)
     frame = next(iter(best_after(frames)))
+    if frame.border:  # tiny images have two frames fewer, which leaves room for these
+        frame = next(iter(best_after([View(border=border) for border in (1, 3, 6, 8)])))
     frame = frames[0] if _are_all_lost(_margins_of(reader, list(answers.values()))) else frame
     kept = best_after(variations(frame))
     if frame not in kept:  # the frames were compared without a step that matters
         best = next(iter(kept))
-        kept = best_after([replace(best, frame=other.frame, share=other.share) for other in frames])
+        kept = best_after([replace(best, frame=one.frame, share=one.share, border=one.border) for one in frames])
     if reader.kind == "labels":  # they tell little, so the commoner view wins a near tie
         return [next(view for view in answers if view in kept)]
     return sorted(kept, key=lambda view: view != frame)[:_MOST_VIEWS]
