@@ -14,6 +14,8 @@ SLOW = (
     "test_grid.py",
     "test_site.py",
     "test_studies.py",
+    "test_the_study_and_its_rehearsal_run",
+    "test_the_gains_of_redrawn_versions",
     "1_start/02_tutorial",
     "1_start/03_demo",
     "1_start/05_your_own_idea",

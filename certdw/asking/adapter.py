@@ -257,7 +257,7 @@ class Head(NamedTuple):
 
     n_ours: int = 0
     n_classes: int | None = None
-    task: str = ""
+    kind: str = ""  # in Ultralytics' words, such as pose or obb
     n_keypoint_values: int = 0
 
 

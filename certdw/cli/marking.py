@@ -36,7 +36,7 @@ _WITHOUT_CHALLENGE = (
 )
 
 
-def _for_people(result: dict[str, Any], is_challenged: bool) -> str:
+def _for_people(result: dict[str, Any], lacks_challenge: bool) -> str:
     if result["dry_run"]:
         return f"Marking would change about {result['changed']:,} images. This was a dry run, and nothing was written."
     if result["digest"]:
@@ -53,8 +53,7 @@ def _for_people(result: dict[str, Any], is_challenged: bool) -> str:
             result = result | {"psnr": f"{result['psnr']} dB on average, and {result['least_psnr']} dB at least"}
             result["survival"] = f"{result['survival']:.0%} of the intended change is in the saved files"
         advice = "Publish the commitment with the release. Keep the key private, and back it up."
-        if result["release_version"] == 1 and not is_challenged:
-            advice += _WITHOUT_CHALLENGE * (result["scheme"] in ("twins", "witness"))
+        advice += _WITHOUT_CHALLENGE * lacks_challenge
         if result["licensee"]:
             advice = "Give this copy to that licensee alone. The key has changed, so back it up again."
     return "\n".join([*(f"{name.rpartition('_')[2] + ':':<14}{one_line(result[name])}" for name in names), advice])
@@ -89,6 +88,7 @@ def mark(
     from certdw.protect import api
     from certdw.protect.marking import foresee, publish
     from certdw.publishing.staging import list_path
+    from certdw.schemes.base import ExactOptions
 
     reading = hints(layout, table, image_column, label_column, split_column)
     reading = replace(reading, include=tuple(include or ()), task=task)
@@ -130,4 +130,5 @@ def mark(
             result |= {"commitment": commitment(marked.key), "release_version": len(marked.key.versions)}
             result["changed_list"] = str(list_path(key))
             result["sheet"] = marked.sheet and str(marked.sheet)
-    print(json.dumps(result) if as_json else _for_people(result, options.challenge is not None))
+    lacks_challenge = not options.has_key and isinstance(options.for_scheme(), ExactOptions)
+    print(json.dumps(result) if as_json else _for_people(result, lacks_challenge))

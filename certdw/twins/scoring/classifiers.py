@@ -19,6 +19,7 @@ from .answers import AnswerReader, Decoder
 from .base import CountedSuspect, Measurement, Scorer
 from .preferences import best_preprocessing, find_views
 from .references import regress_out
+from ..tasks import TASKS
 from ..views import View, batches_of, twin_queries
 
 # %% ../../../nbs/internals/twins/scoring/classifiers.ipynb #e66c2966
@@ -70,7 +71,7 @@ def _fault(pairs: Pairs, found: PairPreferences, accuracy: float) -> str:
     n_telling = len(np.unique(pairs.groups[:count][found.preferences != 0]))
     if n_telling < min(_FEWEST_TELLING, len(np.unique(pairs.groups)) / 3):
         return f"the suspect tells the twins apart in only {n_telling} of the {len(np.unique(pairs.groups))} groups"
-    has_classes = pairs.task == "classification" and found.kind != "embeddings"
+    has_classes = TASKS[pairs.task].has_labels and found.kind != "embeddings"
     if pairs.revision >= 3 and has_classes and max(right, accuracy) < _LEAST_RIGHT:
         return f"the suspect gets only {max(right, accuracy):.0%} right, so it may expect its pictures in another frame"
     return ""

@@ -112,7 +112,7 @@ def _layouts(rows: np.ndarray, head: Head) -> Iterator[tuple[str, np.ndarray]]:
     if width == 6:
         yield "suppressed", rows
         yield "suppressed and centred", np.hstack([_corners(rows[:, :4], "centred"), rows[:, 4:]])
-    if width == 7 and not head.task:
+    if width == 7 and not head.kind:
         yield "numbered", rows[:, [1, 2, 3, 4, 6, 5]]
     for name, first in {"classes": 4, "objectness": 5}.items():
         if width > first and head.n_classes in (None, width - first):
@@ -132,13 +132,13 @@ def _in_one_table(name: str, outputs: Mapping[str, np.ndarray], head: Head) -> I
         found = Instances(rows, (name, key), rows[:, -len(maps[key]) :], maps[key])
         rows = rows[:, : -len(maps[key])]
     rows = rows[:, : rows.shape[1] - head.n_keypoint_values]
-    if head.task != "obb":
+    if head.kind != "obb":
         yield from ((way, replace(found, table=table)) for way, table in _layouts(rows, head))
-    if head.task in ("obb", "") and rows.shape[1] > 5:
+    if head.kind in ("obb", "") and rows.shape[1] > 5:
         turned = np.hstack([_upright(rows[:, :4], rows[:, -1]), rows[:, 4:-1]])
         ways = [(way, table) for way, table in _layouts(turned, head) if way in ("classes", "suppressed and centred")]
         yield from ((f"{way} with an angle", replace(found, table=table)) for way, table in ways)
-    for way, width in {"classes": 4 + head.n_ours, "suppressed": 6}.items() if not head.task else ():
+    for way, width in {"classes": 4 + head.n_ours, "suppressed": 6}.items() if not head.kind else ():
         if 4 < width < rows.shape[1]:
             left = (f"the last {rows.shape[1] - width} columns of {name}",)
             yield f"{way} and more", replace(found, table=dict(_layouts(rows[:, :width], Head()))[way], left=left)
