@@ -331,7 +331,7 @@ def test_a_study_fuses_only_the_papers_nets(scheduler, fused_nets):
 
 def test_the_benchmark_reports_the_path_that_users_get(certdw, monkeypatch, scheduler, fused_nets):
     connect = bench.connect
-    monkeypatch.setattr(bench, "_isolated", lambda function, *arguments: function(*arguments))
+    monkeypatch.setattr(bench, "isolated", lambda function, *arguments: function(*arguments))
     monkeypatch.setattr(bench, "connect", lambda: connect(scheduler))
     monkeypatch.setattr(bench, "n_local_workers", lambda: 1)
     monkeypatch.setattr(bench, "find_spec", lambda name: None)

@@ -166,7 +166,7 @@ def test_a_setting_of_the_key_is_not_dropped_in_silence(here, certdw, step, flag
 @pytest.fixture
 def few_pairs(monkeypatch):
     """A key that holds only a third of its images, which a lost store must make again."""
-    monkeypatch.setattr(planning, "_MOST_PAIRS", 50)
+    monkeypatch.setattr(planning, "MOST_PAIRS", 50)
     add_images("data", range(150))
     package.mark("data", "v1", "key", rehearsal=False, seed=0)
 
@@ -181,16 +181,17 @@ def test_a_lost_store_gives_the_same_files_after_the_data_has_grown(few_pairs):
 
 @pytest.mark.parametrize("has_checksums", [True, False])
 def test_changes_that_do_not_come_out_the_same_are_refused(few_pairs, certdw, has_checksums):
-    if not has_checksums:  # as in a key of version 5
-        key = load_key("key")
-        plan = replace(key.plan, roster=replace(key.plan.roster, checksums=None))
-        save_key(completed(as_planned(replace(key, plan=plan))), "key", overwrite=True)
     package.mark("data", "first", "key", licensee="Ada")
     shutil.rmtree("key.certdw-changes")
     package.mark("data", "second", "key", licensee="Ada")
     assert files_in("first") == files_in("second")
     shutil.rmtree("key.certdw-changes")
-    os.remove("data/kind0/0.png")  # the guide would now be another net
+    if has_checksums:
+        os.remove("data/kind0/0.png")  # the guide would now be another net
+    else:  # as in a key of version 5
+        key = load_key("key")
+        plan = replace(key.plan, roster=replace(key.plan.roster, checksums=None))
+        save_key(completed(as_planned(replace(key, plan=plan))), "key", overwrite=True)
     message = certdw(*"mark data --out third --key key --licensee Ada".split(), status=2)
     assert "key.certdw-changes: lacks the changes of" in message and not Path("third").exists()
 

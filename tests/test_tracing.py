@@ -9,13 +9,13 @@ from scipy.ndimage import gaussian_filter
 from sklearn.datasets import load_sample_images
 
 from certdw.datasets.pools import open_pool
-from certdw.twins.pairs import GRID, coded, packed, twins_of, unpacked
+from certdw.twins.pairs import GRID, packed, packed_change, twins_of, unpacked
 from certdw.twins.tracing.matching import all_matches, coefficients
 
 TEMPLE, FLOWER = load_sample_images().images
 PICTURES = [TEMPLE[:300, :400], TEMPLE[127:, 240:], FLOWER[60:360, 120:520]]
 NOISES = gaussian_filter(np.random.default_rng(0).normal(0, 9, (3, 150, 200, 1)), (0, 0.7, 0.7, 0))
-FILES = [(packed(x), packed(coded(noise), exactly=True)) for x, noise in zip(PICTURES, NOISES, strict=True)]
+FILES = [(packed(x), packed_change(noise)) for x, noise in zip(PICTURES, NOISES, strict=True)]
 
 
 def twins(n):

@@ -222,7 +222,7 @@ def test_an_interrupted_run_carries_on_with_the_same_changes(marked, monkeypatch
     real, calls = twin_changes.make_changes, []
 
     def failing(*arguments, **options):
-        calls.append(len(options["images"]))
+        calls.append(len(arguments[1]))
         if len(calls) == 4:
             raise KeyboardInterrupt
         return real(*arguments, **options)

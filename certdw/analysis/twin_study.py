@@ -10,7 +10,7 @@ import json
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import product
 from pathlib import Path
 
@@ -42,7 +42,7 @@ from ..twins.key.plans import Twins
 from ..twins.marking.trial import twins_trial
 
 # %% ../../nbs/internals/analysis/twin_study.ipynb #dde5b505
-_REVISION = 3  # raise it with any change to the mark, the test or the thieves
+_REVISION = 4  # raise it with any change to the mark, the test or the thieves
 _N_TEST = 1000  # test photographs, for accuracy
 
 
@@ -61,11 +61,16 @@ def _take_files(source: Source, n_images: int, n_classes: int, part: Path) -> No
     large = sorted((k for k, images in enumerate(members) if len(images) > each + 4), key=fingerprint)
     require(len(large) >= max(2, n_classes), f"{source.name}: only {len(large)} classes have over {each + 4} images")
     hers = large[: n_classes or None]
-    places = {part.with_suffix(".partial"): hers, part.with_suffix(".spare"): large[len(hers) :][: len(hers) // 3]}
+    n_taken = each + _N_TEST // len(hers)
+    others = {k: members[k][:n_taken] for k in large[len(hers) :][: len(hers) // 3]} or {
+        k: members[k][n_taken:] for k in hers
+    }
+    places = {part.with_suffix(".partial"): {k: members[k][:n_taken] for k in hers}, part.with_suffix(".spare"): others}
     for place, classes in places.items():
-        for k in classes:
-            for rank, image in enumerate(members[k][: each + _N_TEST // len(hers)]):
-                folder = place / ("train" if rank < each else "val") / source.classes[k].replace("/", "-")
+        for k, images in classes.items():
+            for rank, image in enumerate(images):
+                is_test = rank >= each if k not in hers or classes is not others else rank == 0
+                folder = place / ("val" if is_test else "train") / source.classes[k].replace("/", "-")
                 folder.mkdir(parents=True, exist_ok=True)
                 file = Path(source.name, source.names[image])
                 shutil.copyfile(file, folder / f"{image}{file.suffix}")
@@ -76,7 +81,8 @@ def take_part(source: str | Path, n_images: int, folder: Path, n_classes: int = 
     """Keep `n_images` of `source` in `folder` as the owner's, and return their path. The choice is always the same.
 
     Of a set of arrays she gets the training images from the place `start` in a fixed order, and the others are the
-    thieves' spare ones. Of a folder she gets `n_classes` classes, or all, and the spare images are of other classes.
+    thieves' spare ones. Of a folder she gets `n_classes` classes, and the spare images are of others. If she gets all,
+    they are the rest of hers.
     """
     name = "-".join(str(word) for word in (Path(source).stem, n_images, n_classes, start) if word)
     part = folder / f"{name}{'.npz' * holds_arrays(source)}"
@@ -114,19 +120,28 @@ class Release:
     def path(self) -> Path:
         return self.folder / f"release{'.npz' if holds_arrays(self.source) else self.source.suffix}"
 
+    def _with_shared_plan(self, original: Source, options: Options) -> Options:
+        "Copy the plan that all keys share into this release's folder, and return the options that complete it."
+        shared = replace(self, options=replace(self.options, seed=0)).folder.with_suffix(".plan")
+        if not (shared / "owner.key").exists():
+            publish(original, self.path, shared / "owner.key", replace(options, seed=0, plan=True, rehearsal=False))
+        shutil.copytree(shared, self.folder, dirs_exist_ok=True)
+        return Options(challenge=f"key {options.seed}")
+
     def make(self, scheduler: str | None = None) -> None:
         "Write the release, its key and its visibility, unless they are there."
         if (self.folder / "quality.json").exists():
             return
-        if (self.folder / "owner.key").exists():
-            shutil.rmtree(self.folder)
+        shutil.rmtree(self.folder, ignore_errors=True)
         original = open_source(self.source, Hints(task=self.task))
         options = replace(self.options, scheduler=scheduler) if self.options.scheme == "twins" else self.options
+        if options.scheme == "twins":
+            options = self._with_shared_plan(original, options)
         marked = publish(original, self.path, self.folder / "owner.key", replace(options, rehearsal=False))
         assert marked.summary
         quality = {"changed": marked.summary["changed"], "mean_psnr": marked.summary["psnr"]}
         quality |= {"least_psnr": marked.summary["least_psnr"]} | dict.fromkeys(_OF_TWINS)
-        if isinstance(marked.key.plan, Twins):
+        if isinstance(marked.key.plan, Twins) and not self.options.seed:  # the other keys have the same twins
             both = original, open_source(self.path, Hints(task=self.task))
             pictures = ([_whole(side, image) for side in both] for image in np.flatnonzero(original.markable).tolist())
             rehearsal = rehearsal_of(twins_trial(marked.key))
@@ -167,13 +182,16 @@ def _as_stolen(path: Path) -> Dataset:
     return Dataset(pictures[~test], source.labels[~test], pictures[test], source.labels[test], source.classes)
 
 
+_spare = lru_cache(1)(_as_stolen)
 _MEAN, _STD = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)[:, :, None, None]
 
 
 def _as_served(learner: Learner, suspect: Classifier) -> Classifier:
     def classify(batch: np.ndarray) -> np.ndarray:
         require(batch.shape[1:] == (3, learner.side, learner.side), "wrong size")
-        return suspect(np.rint(255 * (batch * _STD + _MEAN)) / 255)
+        levels = batch * (255 * _STD)
+        levels += 255 * _MEAN
+        return suspect(np.rint(levels, out=levels) / np.float32(255))
 
     return classify if learner.side else suspect
 
@@ -214,7 +232,7 @@ class _TwinJob:
     def _means(self, data: Dataset) -> Means:
         spare = replace(data, x_train=data.x_test, y_train=data.y_test)
         for path in map(self.release.source.with_suffix, (".spare.npz", ".spare")):
-            spare = _as_stolen(path) if self.tactic != "plain" and path.exists() else spare
+            spare = _spare(path) if self.tactic not in ("plain", "honest") and path.exists() else spare
         return Means(data, spare, self.secret, draw(self.secret, "training"))
 
     def train(self, data: Dataset) -> nn.Module:
@@ -233,10 +251,13 @@ class _TwinJob:
         plain = _remembering(learner.classifier(model))
         right = predict(plain, learner.framed(data.x_test)) == data.y_test
         accuracy = None if self.tactic == "third" else round(right.mean(), 4)  # his classes are not hers
+        name = self.tactic
+        if name == "diluted":
+            name = f"among-{len(data.y_train) + len(self._means(data).clean(1).y_train)}"
         rows = []
         for row_id, (server, answers) in wanted:
             suspect = plain if server == "plain" else Thief(learner, server=server).serve(model, self._means(data))
-            thief = {"architecture": self.learner, "thief": self.tactic, "filter": server, "model": self.name}
+            thief = {"architecture": self.learner, "thief": name, "filter": server, "model": self.name}
             row = self.release.row(_as_served(learner, suspect), answers)
             rows.append(seal(row_id, row | thief | {"accuracy": accuracy}))
         return rows
@@ -263,7 +284,8 @@ def run_twin_study(
     """Train each of `learners` with each of `tactics` on `release`, and return the rows, which `table` gets too.
 
     Each model is asked for each of `answers`, and a plain thief's through each of `servers`. The jobs run on the Dask
-    `scheduler`, or on that many local `workers`. Raises `InputError` for an unknown name.
+    `scheduler`, or on that many local `workers`. One worker is this process, where a head keeps its features from key
+    to key. Raises `InputError` for an unknown name.
     """
     known = [LEARNERS, [*TACTICS, "honest"], SERVERS, ["scores", "labels"]]
     for names, choices in zip([learners, tactics, servers, answers], known, strict=True):
@@ -279,7 +301,13 @@ def run_twin_study(
     for honest, path in {False: release.path, True: release.source}.items():
         if todo := [job for job in jobs if (job.tactic == "honest") == honest and missing_rows(job, cache)]:
             release.make(scheduler)
-            run_jobs(todo, _as_stolen(path), cache, scheduler, workers, partial(_add_rows, cache, table))
+            data = _as_stolen(path)
+            if scheduler or workers != 1:
+                run_jobs(todo, data, cache, scheduler, workers, partial(_add_rows, cache, table))
+                continue
+            for job in todo:
+                _add_rows(cache, table, job.score(data, job.train(data), missing_rows(job, cache)))
+    cache = Cache(release.cache, table)
     rows = [row for job in jobs for row_id in job.row_ids if (row := cache.row(row_id))]
     _add_rows(cache, table, rows)
     return rows

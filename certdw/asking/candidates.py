@@ -178,16 +178,14 @@ def _candidate(
     return Candidate(classifier, settings, chosen, tuple(finding.text for finding in findings), doubt, advice)
 
 # %% ../../nbs/internals/asking/candidates.ipynb #2f6fac74
-_N_CHOOSING = 96  # the most queries that it takes to rate one way
+_N_CHOOSING = 32  # queries that it takes to rate one way
+_N_DECIDING = 192  # and that the best three get after that
 
 
 def _the_best(search: Search, ways: list[Way], choose: Choose) -> list[Way]:
     "The one of `ways`, or of the first at other sizes, that a test would `choose`. All, if the budget is too small."
     tried = [*ways, *search.resized(ways[0])]
-    if (
-        len(tried) == 1
-        or search.session.n_asked + (len(tried) + 1) * _N_CHOOSING + len(search.images) > search.allowance
-    ):
+    if len(tried) == 1 or search.session.n_asked + len(tried) * _N_CHOOSING + _N_DECIDING > search.allowance:
         return ways
     first = _classifier(search, ways[0])
     others = [partial(_answers, search.session, replace(way, reading=ways[0].reading)) for way in tried[1:]]

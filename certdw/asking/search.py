@@ -164,6 +164,7 @@ def _differences(one: Intake, other: Intake) -> set[str]:
 
 # %% ../../nbs/internals/asking/search.ipynb #4699981c
 _N_PROBE = 5
+_N_HOPELESS = 12  # images after which a test that is short of queries gives up a way
 _ROUNDS = (40, 160, 480)
 _MAX_ALIVE = 8
 MAX_TIED = 4
@@ -285,6 +286,9 @@ class Search:
         for way in progress([way for way in fresh if way], "searching") if any(fresh) else ():
             with suppress(Refused):
                 self._advance(way, _N_PROBE)
+                self._advance(way, min(n, _N_HOPELESS))
+                if self.self_framing and clearly_worse(way.right, base.right[: len(way.right)]):
+                    continue
                 self._advance(way, n)
                 answered.append(way)
                 self.ways.append(way)

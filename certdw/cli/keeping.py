@@ -59,11 +59,13 @@ def trace(
     folder: Annotated[Path, Argument(help="A folder or an archive of images that you have found.")],
     key: KeyFile,
     as_json: _Json = False,
+    report: Annotated[Path | None, Option(help="Also write this HTML page, with the pictures side by side.")] = None,
+    force: Annotated[bool, Option("--force", help="Let the report replace any file but a key.")] = False,
 ) -> None:
     "Say whether the images in FOLDER come from a release of the key, and from which licensee's copy."
     from certdw.protect import keeping
 
-    found = keeping.trace(folder, key)
+    found = keeping.trace(folder, key, report, force)
     print(json.dumps(found.as_dict()) if as_json else found.as_text())
 
 

@@ -52,6 +52,14 @@ def _for_people(result: dict[str, Any], lacks_challenge: bool) -> str:
             names += ["psnr", "survival", "sheet"]
             result = result | {"psnr": f"{result['psnr']} dB on average, and {result['least_psnr']} dB at least"}
             result["survival"] = f"{result['survival']:.0%} of the intended change is in the saved files"
+        if result["rehearsal_p_value"] is not None:
+            names += ["models"]
+            result = result | {
+                "models": f"the rehearsal forecasts p = {result['rehearsal_p_value']:.1g} for a thief's model"
+            }
+        if result["pictures_to_name"]:
+            names += ["tracing"]
+            result = result | {"tracing": f"about {result['pictures_to_name']} found pictures name a licensee"}
         advice = "Publish the commitment with the release. Keep the key private, and back it up."
         advice += _WITHOUT_CHALLENGE * lacks_challenge
         if result["licensee"]:
@@ -89,6 +97,8 @@ def mark(
     from certdw.protect.marking import foresee, publish
     from certdw.publishing.staging import list_path
     from certdw.schemes.base import ExactOptions
+    from certdw.twins.key.plans import Twins
+    from certdw.twins.tracing.copies import pictures_to_name
 
     reading = hints(layout, table, image_column, label_column, split_column)
     reading = replace(reading, include=tuple(include or ()), task=task)
@@ -112,6 +122,7 @@ def mark(
             ["changed", "relabelled", "commitment", "digest", "scheme", "release", "release_sha256", "key", "sheet"]
         ),
         **dict.fromkeys(["survival", "psnr", "least_psnr", "release_version", "changed_list"]),
+        **dict.fromkeys(["rehearsal_p_value", "pictures_to_name"]),
         "licensee": options.licensee,
         "left_out": list(source.left_out),
         "labels_from": source.how,
@@ -123,6 +134,13 @@ def mark(
     else:
         marked = publish(source, out, key, options)
         result |= {"scheme": marked.key.scheme, "key": str(key)}
+        if isinstance(marked.key.plan, Twins):
+            result["rehearsal_p_value"] = marked.key.versions[0].record.get("forecast")
+            result["pictures_to_name"] = (
+                pictures_to_name(marked.key.versions[0] if options.extend else marked.key)
+                if not marked.key.planned
+                else None
+            )
         if marked.summary is None:
             result["digest"] = commitment(marked.key)
         else:

@@ -149,8 +149,10 @@ def bench(
     out: Annotated[Path | None, Option(help="Also write the measurements to this JSON file.")] = None,
     device: Device = "auto",
     force: Force = False,
+    commands: Annotated[bool, Option("--commands", help="Time mark, verify, trace and audit instead.")] = False,
 ) -> None:
-    "Measure smoothing and training against plain baselines, on this machine."
+    "Measure smoothing and training against plain baselines, or an owner's commands, on this machine."
     from certdw.bench import run_bench
+    from certdw.command_bench import run_command_bench
 
-    print(run_bench(quick, out, force))
+    print((run_command_bench if commands else run_bench)(quick, out, force))

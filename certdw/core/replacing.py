@@ -20,6 +20,7 @@ from .storage import InputError, atomic_write, is_archive, require, resolved
 # %% ../../nbs/internals/core/replacing.ipynb #5de1510e
 _SIGNATURES = {
     "report": rb"<!doctype html>.{0,400}<title>Dataset verification: ",
+    "report of a trace": rb"<!doctype html>.{0,400}<title>Traced pictures",
     "preview": rb"<!doctype html>.{0,400}<title>Preview of a mark",
     "list of changed images": rb"# certdw changed images, ",
     "transcript": rb'\{"format": "certdw transcript"',

@@ -33,7 +33,7 @@ FIELDS = {
         "ranks images groups labels rivals turns pictures picture_starts features pushes regions? clean? clean_places?"
     ),
     "twin roster": "origin",
-    "twin roster arrays": "digests groups gains checksums?",
+    "twin roster arrays": "digests groups gains checksums? names?",
     "twins": "level max_queries psnr guide n_groups focus? origin?",
     "twins arrays": (
         "changed changed_groups pair_groups pair_labels pair_rivals pictures picture_starts references pushes"
@@ -41,7 +41,7 @@ FIELDS = {
     # A journal's tags, a transcript, a result and an audit.
     "preprocessing": "range mean std layout size channels batch_size order crop interpolation",
     "reading": "output kind values names",
-    "asking": "certify n_draws seed labels_only revision",
+    "asking": "certify n_draws seed labels_only revision effort?",
     "result": _RESULT,
     "exact result": f"{_RESULT} p_value level forgery_bits",
     "twins result": (

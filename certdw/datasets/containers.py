@@ -32,6 +32,7 @@ class Container:
     unpacked: list[str] = field(default_factory=list)
     scratch: Scratch | None = None
     tars: dict[str, Archive] = field(default_factory=dict)  # the shards of a WebDataset, which are folders for now
+    saved: tuple[Path, Scratch] | None = None  # what Hugging Face's `save_to_disk` wrote, and its copy in Parquet
 
     def check(self, out: Path) -> None:
         "Raise `InputError` if `out` is no name for this kind of release."
@@ -46,6 +47,10 @@ class Container:
         "Turn the release that was written as `folder` into the form of its source, under the same name."
         for name in self.unpacked:
             shutil.rmtree(folder / name, ignore_errors=True)
+        if self.saved:
+            from certdw.formats.arrow import from_parquet
+
+            from_parquet(folder, self.saved[0])
         for name, tar in self.tars.items():
             Container(tar).close(folder / name)
         if self.archive or self.shard:
@@ -150,6 +155,18 @@ def _open_folder(path: Path, where: str, hints: Hints) -> Opened:
     return Opened(mirror, [], hints, Container(scratch=scratch, tars=tars))
 
 
+def _is_saved(path: Path) -> bool:
+    return any(any(state.parent.glob("*.arrow")) for state in (*path.glob("state.json"), *path.glob("*/state.json")))
+
+
+def _open_saved(path: Path, where: str, hints: Hints) -> Opened:
+    from certdw.formats.arrow import to_parquet
+
+    scratch = Scratch()
+    to_parquet(path, scratch.path)
+    return _with_tables(Listing(scratch.path, where), hints, Container(saved=(path, scratch)))
+
+
 def _open_archive(path: Path, where: str, hints: Hints) -> Opened:
     archive = unpack(path, str(archive_kind(path)), where)
     listing = Listing(archive.scratch.path, where, sealed=True)
@@ -168,6 +185,7 @@ def _open_shard(path: Path, where: str, hints: Hints) -> Opened:
 CONTAINERS: dict[str, Opener[Opened]] = {
     "table": Opener(lambda path: True, _open_table),
     "folder": Opener(Path.is_dir, _open_folder),
+    "saved data set": Opener(_is_saved, _open_saved),
     "archive": Opener(lambda path: path.is_file() and archive_kind(path), _open_archive),
     "Parquet": Opener(lambda path: path.is_file() and path.suffix.lower() == ".parquet", _open_shard),
 }

@@ -13,6 +13,7 @@ import jinja2
 import numpy as np
 from PIL import Image, ImageDraw, ImageOps, PngImagePlugin
 
+from ..core.progress import one_line
 from ..datasets.images import to_bytes
 from ..formats.webp_avif_heic import encoded
 from ..publishing.sources import Edits, Source
@@ -36,7 +37,7 @@ def _most_visible(before: np.ndarray, after: np.ndarray) -> tuple[slice, ...]:
     return tuple(slice(start, start + _MOST_SIDE) for start in starts.tolist())
 
 
-def _strip(before: np.ndarray, after: np.ndarray) -> Image.Image:
+def _strip(name: str, before: np.ndarray, after: np.ndarray) -> Image.Image:
     window = _most_visible(before, after)
     difference = 128 + _AMPLIFIED * (after[window].astype(float) - before[window])
     levels = {
@@ -49,19 +50,21 @@ def _strip(before: np.ndarray, after: np.ndarray) -> Image.Image:
     zoom = max(1, _LEAST_SIDE // max(tiles["before"].size))
     width, height = (zoom * side for side in tiles["before"].size)
     step = max(width, _LEAST_SIDE) + _GAP
-    strip = Image.new("RGB", (len(tiles) * step, height + _CAPTION), "white")
+    strip = Image.new("RGB", (len(tiles) * step, height + 2 * _CAPTION), "white")
+    title = f"{one_line(name)[-60:]}, {before.shape[1]} x {before.shape[0]}"
+    ImageDraw.Draw(strip).text((0, 6), title, "black", font_size=14)
     for place, (caption, tile) in enumerate(tiles.items()):
         fitted = ImageOps.contain(
             tile, (width, height), Image.Resampling.NEAREST if zoom > 1 else Image.Resampling.LANCZOS
         )
-        strip.paste(fitted, (place * step, _CAPTION))
-        ImageDraw.Draw(strip).text((place * step, 4), caption, "black", font_size=14)
+        strip.paste(fitted, (place * step, 2 * _CAPTION))
+        ImageDraw.Draw(strip).text((place * step, _CAPTION + 4), caption, "dimgray", font_size=14)
     return strip
 
 
-def _draw_sheet(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> Image.Image:
-    "Return the sheet for `pairs` of H×W×C bytes, each an image before and after."
-    strips = [_strip(before, after) for before, after in pairs]
+def _draw_sheet(pairs: Iterable[tuple[str, np.ndarray, np.ndarray]]) -> Image.Image:
+    "Return the sheet for `pairs`, each a name and an image's H×W×C bytes before and after."
+    strips = [_strip(*pair) for pair in pairs]
     width = max(strip.width for strip in strips) + 2 * _GAP
     height = max(strip.height for strip in strips) + _GAP
     n_columns = min(len(strips), max(1, 1500 // width))
@@ -72,12 +75,13 @@ def _draw_sheet(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> Image.Image:
 
 
 def sheet_of(source: Source, edits: Edits, saved: Mapping[int, Fidelity]) -> bytes:
-    "Return a PNG file of the eight `saved` images of `source` in which its `edits` are easiest to see."
-    worst = sorted(saved.keys() & edits.changes.keys(), key=lambda image: -saved[image].visibility)[:8]
-    pairs = (source.before_and_after(image, edits.gains.get(image, 1) * edits.changes[image]) for image in worst)
+    "Return a PNG file of the `saved` images of `source` in which its `edits` are easiest to see, and the largest."
+    worst = sorted(saved.keys() & edits.changes.keys(), key=lambda image: -saved[image].visibility)
+    shown = list(dict.fromkeys([*worst[:7], max(worst, key=lambda image: source.sizes[image].prod()), *worst[7:8]]))[:8]
+    pairs = ((source.names[i], *source.before_and_after(i, edits.gains.get(i, 1) * edits.changes[i])) for i in shown)
     text = PngImagePlugin.PngInfo()
     text.add_text("Software", "certdw contact sheet")
-    return encoded(_draw_sheet(pairs), "PNG", pnginfo=text)
+    return encoded(_draw_sheet(pairs), "PNG", pnginfo=text, compress_level=2)
 
 # %% ../../nbs/internals/evidence/contact_sheets.ipynb #67cc399e
 _PAGE = """<!doctype html>

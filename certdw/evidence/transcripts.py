@@ -118,6 +118,7 @@ class Choices(_Strict):
     seed: int | None = Field(ge=0, lt=2**63)
     labels_only: bool
     revision: Literal[1, 2, 3] = 1  # of the test; a transcript of version 1 names none
+    effort: int = Field(0, ge=-2, le=2)
 
 
 class Questioning(_Strict):

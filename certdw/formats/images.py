@@ -76,8 +76,9 @@ _TO_YCBCR = np.array([[0.299, -0.168736, 0.5], [0.587, -0.331264, -0.418688], [0
 def _add(image: Image.Image, change: np.ndarray, orientation: int, span: Span | None) -> None:
     black, white = (span or SIXTEEN_BITS) if is_deep(image) else (0, 255)
     grey = image.mode[0] in "LI"
-    if grey or image.mode == "YCbCr":
-        change = np.broadcast_to(change, (*change.shape[:2], 3)) @ _TO_YCBCR[:, : 1 if grey else 3]
+    n_changed = 1 if grey or image.mode == "YCbCr" and change.shape[2] == 1 else 3
+    if (grey or image.mode == "YCbCr") and change.shape[2] > 1:
+        change = change @ _TO_YCBCR[:, :n_changed]
     planes = [Image.fromarray(np.ascontiguousarray(plane, np.float32)) for plane in change.transpose(2, 0, 1)]
     if orientation in TO_STORED:
         planes = [plane.transpose(TO_STORED[orientation]) for plane in planes]
@@ -90,7 +91,7 @@ def _add(image: Image.Image, change: np.ndarray, orientation: int, span: Span | 
         band = np.atleast_3d(np.array(image.crop((0, top, image.width, bottom))))
         if image.mode == "CMYK":  # ink takes light away, and black dims what the other inks do
             step = -step / np.maximum(1 - band[..., 3:] / 255, 0.25)
-        colours = band[..., : 1 if grey else 3]
+        colours = band[..., :n_changed]
         changed = np.clip(np.rint(colours + step * ((white - black) / 255)), black, white)
         colours[:] = np.where((colours < black) | (colours > white), colours, changed) if span else changed
         image.paste(Image.frombytes(image.mode, size, band.tobytes()), (0, top))

@@ -103,15 +103,18 @@ def ac_symbols(
     size = np.abs(band) >> low
     width = band.shape[1]
     new = size == 1 if high else size > 0
-    zeros = np.cumsum(size == 0, axis=1, dtype=np.int8)
     last = np.where(new.any(1), width - 1 - new[:, ::-1].argmax(1), -1)
-    run = zeros - np.maximum.accumulate(zeros * new, axis=1)
-    sixteenth = (size == 0) & (run & 15 == 0) & (np.arange(width) < last[:, None])
-    row, column = np.nonzero(new | sixteenth)
+    long = np.flatnonzero(last - new.sum(1, dtype=np.int8) >= 15)  # only these blocks can have sixteen zeros in a run
+    zeros = np.cumsum(size[long] == 0, axis=1, dtype=np.int8)
+    run = zeros - np.maximum.accumulate(zeros * new[long], axis=1)
+    new[long] |= (size[long] == 0) & (run & 15 == 0) & (np.arange(width) < last[long, None])
+    row, column = np.divmod(np.flatnonzero(new), width)
     starts_block = np.diff(row, prepend=-1) > 0
     begins = np.where(starts_block, 0, np.roll(column, 1) + 1)
-    skipped = zeros[row, column].astype(np.int32)
-    skipped = np.minimum(np.where(starts_block, skipped, skipped - np.roll(skipped, 1)), 15)
+    skipped = column - begins
+    if high:  # a coefficient that an earlier scan has sent is passed over, and is no zero
+        sent = np.cumsum(size > 1, axis=1, dtype=np.int8)[row, column]
+        skipped -= np.where(starts_block, sent, sent - np.roll(sent, 1))
     bits, n_bits = _magnitude((np.sign(band[row, column]) * size[row, column]).astype(np.int32))
     found = [_symbols(blocks[row] * _PLACES + 2 * begins + 1, table, skipped * 16 + n_bits, bits, n_bits)]
     found.append(_block_ends(last, width, blocks, table, interval, 0x7FFF if progressive else 1))

@@ -194,13 +194,14 @@ def _in_pieces(module: nn.Module, dtype: torch.dtype, may_fuse: bool = False) ->
     scorers: dict[tuple[int, ...], _Scorer] = {}
     try_fused = may_fuse and _suits_fused(module, dtype)
     n_images = 128 if try_fused else 64 if dtype == torch.float32 else 16  # of 32×32; found by measuring
+    fewest = 1 if dtype == torch.float32 else 8  # PyTorch lays its weights out afresh for each batch
 
     def scores(images: Any) -> np.ndarray:
         on_cpu = device().type == "cpu"
         batch: Any = images if isinstance(images, Tensor) and not on_cpu else np.asarray(images, np.float32)
         shape = tuple(batch.shape[1:])
         per_thread = n_images * 32 * 32 * 3
-        step = max(1, torch.get_num_threads() * per_thread // math.prod(shape)) if on_cpu else len(batch)
+        step = max(fewest, torch.get_num_threads() * per_thread // math.prod(shape)) if on_cpu else len(batch)
         with full_precision():
             if shape not in scorers:
                 scorers[shape] = _fastest(module, dtype, batch, try_fused)

@@ -20,7 +20,7 @@ from ..datasets.data import as_batch
 from ..datasets.images import to_bytes
 from .classifiers import from_torch, predict
 from .models import Centre, pretrained_net
-from .training import Recipe, fit, seeded, train_model
+from .training import Recipe, fit, resolve_precision, seeded, train_model
 
 # %% ../../nbs/internals/nets/guides.ipynb #e0e29fcc
 _SHARPNESS = 10  # of the smoothed step, in units of one over a channel's deviation
@@ -80,8 +80,8 @@ class Guide(nn.Module):
 
     def forward(self, batch: Tensor) -> tuple[Tensor, Tensor]:
         "The features that the mark moves, and the content."
-        maps = self.trunk(batch.contiguous(memory_format=torch.channels_last))
-        return maps.mean((2, 3)), self.rest(maps.detach()).mean((2, 3))
+        maps = self.trunk(batch.to(next(self.parameters()).dtype, memory_format=torch.channels_last))
+        return maps.float().mean((2, 3)), self.rest(maps.detach()).float().mean((2, 3))
 
 
 def scaled(shape: Sequence[int], side: int) -> tuple[int, int]:
@@ -94,27 +94,30 @@ _PRETRAINED_GUIDE = "resnet18.a1_in1k"
 _STEPS_PER_UNIT = 48  # its features seldom pass 5
 
 
+def _pretrained_trunk() -> nn.Sequential:
+    normalise, net = pretrained_net(_PRETRAINED_GUIDE)
+    stem = [normalise, fuse_conv_bn_eval(net.conv1, net.bn1), net.maxpool, _SmoothedReLU()]
+    return nn.Sequential(*stem, *map(_Block, [*net.layer1, *net.layer2, *net.layer3, *net.layer4]))
+
+
 def pretrained_guide(shape: Sequence[int]) -> Guide:
     """ResNet-18 as a guide for H×W×C images of about that `shape`, with the weights of Wightman et al. from timm.
 
     Raises `InputError` if the weights (47 MB) can neither be found in the Hugging Face cache nor downloaded.
     """
-    normalise, net = pretrained_net(_PRETRAINED_GUIDE)
-    stem = [normalise, fuse_conv_bn_eval(net.conv1, net.bn1), net.maxpool, _SmoothedReLU()]
-    trunk = nn.Sequential(*stem, *map(_Block, [*net.layer1, *net.layer2, *net.layer3, *net.layer4]))
-    return Guide("pretrained", trunk, nn.Identity(), 512, (160, 224) if min(shape[:2]) >= 128 else (96, 128))
+    trunk = _pretrained_trunk().to(getattr(torch, resolve_precision()))
+    return Guide("pretrained", trunk, nn.Identity(), 512, [192 if min(shape[:2]) >= 128 else 128])
 
 
 def region_guide(shape: Sequence[int]) -> Guide:
     "The same net without its last stage, so that its features keep their places. Raises as `pretrained_guide` does."
-    whole: Any = pretrained_guide(shape).trunk
     looks = [min(side, max(64, *shape[:2])) for side in (176, 288)]
-    return Guide("pretrained", whole[:-2], nn.Identity(), 256, looks)
+    return Guide("pretrained", _pretrained_trunk()[:-2], nn.Identity(), 256, looks)
 
 
 def guide_features() -> Callable[[np.ndarray], np.ndarray]:
     "The function from N×H×W×C bytes to the pretrained guide's features, as bytes. Raises as `pretrained_guide` does."
-    features = from_torch(nn.Sequential(*pretrained_net(_PRETRAINED_GUIDE)), scores=True)
+    features = from_torch(nn.Sequential(*pretrained_net(_PRETRAINED_GUIDE)), "auto", scores=True)
     return lambda images: to_bytes(_STEPS_PER_UNIT * predict(features, images, scores=True))
 
 # %% ../../nbs/internals/nets/guides.ipynb #8985a340

@@ -30,6 +30,7 @@ from ..datasets.first_reading import first_catalog
 from ..datasets.listing import NO_HINTS, Hints
 from ..evidence.contact_sheets import preview_page
 from ..method.keys import Key, commitment, load_key, save_key
+from .in_memory import Commitment, on_disk
 from .marking import Options, check_places, check_task, choose_images, publish
 from .verifying import verify as verify
 from ..publishing.opening import open_source
@@ -62,33 +63,36 @@ def prepare(data: Where, out: Path, key: Path, hints: Hints, given: Mapping[str,
 
 
 @takes_options(Options)
-def mark(
-    data: Where, out: Where, key: Where, *, hints: Hints = NO_HINTS, task: str | None = None, **options: Any
-) -> str:
+def mark(data: Any, out: Where, key: Where, *, hints: Hints = NO_HINTS, task: str | None = None, **options: Any) -> str:
     """Write a marked release of a data set, and the key that verifies it.
 
     Args:
-        data: A named set, an `.npz`, a folder, a table of images and labels, a zip or tar file, or Parquet.
-        out: The release to write. It has the form of `data`, and must not exist yet.
+        data: A named set, an `.npz`, a folder, a table of images and labels, a zip or tar file, or Parquet. Or in
+            memory `(x, y)`, a `Dataset` of PyTorch's, or one of Hugging Face's.
+        out: The release to write, which must not exist yet. It has the form of `data`; of data in memory it is an
+            `.npz` file or a folder.
         key: The private key to write. A file that is there is never overwritten.
         task: `classification`, `segmentation`, `detection` or `unlabelled`. Only the last has to be given.
         hints: The layout, tables and columns to read, where `data` can be read in two ways, and files to include.
         **options
 
     Returns:
-        The commitment, to be published with the release.
+        The commitment, to be published with the release. For data in memory, its attribute `data` is the marked data.
 
     Raises:
         InputError: If the data, an option or a place will not do. No release is left behind.
     """
-    source, chosen = prepare(data, Path(out), Path(key), replace(hints, task=task or hints.task), options)
-    return commitment(publish(source, out, key, chosen).key)
+    with on_disk(data, out) as (path, implied):
+        source, chosen = prepare(
+            path, Path(out), Path(key), replace(hints, task=task or hints.task or implied), options
+        )
+        return Commitment.of(commitment(publish(source, out, key, chosen).key), data, Path(out))
 
 # %% ../../nbs/internals/protect/api.ipynb #8de52378
 _N_PREVIEWED = 9
 
 
-def preview(data: Where, page: Where, hints: Hints = NO_HINTS, force: bool = False, **options: Any) -> None:
+def preview(data: Any, page: Where, hints: Hints = NO_HINTS, force: bool = False, **options: Any) -> None:
     """Write the HTML `page`, which shows a sample of `data` before and after marking. No key and no release is written.
 
     The `options` are those of `mark` that shape the mark, such as `psnr`. Raises `InputError` as `mark` does.
@@ -96,12 +100,12 @@ def preview(data: Where, page: Where, hints: Hints = NO_HINTS, force: bool = Fal
     hints = replace(hints, task=options.pop("task", hints.task))
     chosen = Options(**options)
     require(not chosen.has_key and not chosen.plan, "--preview is for a first release, and uses no key")
-    check_output(page, "preview", force, [data])
-    source = open_source(data, hints)
-    scheme = scheme_named(chosen.scheme)
-    check_task(source, chosen.scheme)
-    source.choose(scheme.holds_out(None), chosen.exclude)
-    with tempfile.TemporaryDirectory() as scratch:
+    with on_disk(data) as (path, implied), tempfile.TemporaryDirectory() as scratch:
+        check_output(page, "preview", force, [path])
+        source = open_source(path, replace(hints, task=hints.task or implied))
+        scheme = scheme_named(chosen.scheme)
+        check_task(source, chosen.scheme)
+        source.choose(scheme.holds_out(None), chosen.exclude)
         edits = scheme.sample(source, _N_PREVIEWED, Path(scratch, "key"), chosen.for_scheme())
         write_output(page, "preview", preview_page(source, edits), force, private=True)
 

@@ -16,12 +16,12 @@ from typing import Any
 from ..asking.adapter import Suspect
 from ..asking.candidates import Candidate
 from ..asking.suspects import reopen_suspect
-from ..core.progress import one_line
+from ..core.progress import one_line, quoted
 from ..core.spelling import one_spelling
 from ..core.storage import Check, InputError, brief, content_hash, require
 from ..core.stored import attributes, restored, stored
 from ..evidence.transcripts import Questioning, Replay, Transcript, load_transcript
-from ..evidence.wording import STANDINGS, best_standing, quoted
+from ..evidence.wording import STANDINGS, best_standing
 from ..method.keys import Key, as_of, load_key
 from ..method.verification import TRAINED_ON, Result
 from .asking_again import asked_again

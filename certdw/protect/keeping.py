@@ -13,11 +13,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from ..core.progress import one_line
-from ..core.replacing import check_output, exclusively
+from ..core.progress import one_line, quoted
+from ..core.replacing import check_output, exclusively, write_output
 from ..core.spelling import one_spelling
 from ..core.storage import require
-from ..evidence.wording import quoted
 from ..method.keys import Key, commitment, load_key, save_key
 from ..publishing.sources import about
 from ..schemes import scheme_of, twins_scheme
@@ -71,7 +70,8 @@ class Trace:
     """Whether some images come from a release: `n_known` of the `n_images` show one of her pictures.
 
     `licensees` has a row for each, with his `name`, his `p_value`, and whether he is `named` at the `level`. Every
-    p-value is corrected for the number of copies.
+    p-value is corrected for the number of copies. `matches` has a row for each recognised `file`, with the `photograph`
+    that it is, by the name that this had when it was marked.
     """
 
     n_images: int
@@ -81,6 +81,7 @@ class Trace:
     licensees: tuple[dict[str, Any], ...]
     public_p_value: float = 1.0
     warnings: tuple[str, ...] = ()
+    matches: tuple[dict[str, str], ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -89,7 +90,8 @@ class Trace:
     def as_dict(self) -> dict[str, Any]:
         return {"version": 1, "verdict": self.verdict} | asdict(self)
 
-    def as_text(self) -> str:
+    def facts(self) -> list[tuple[str, str]]:
+        "Return the finding as named lines."
         named = [
             f"the copy of {quoted(row['name'])} (p = {max(row['p_value'], row['unspent_p_value']):.2g})"
             for row in self.licensees
@@ -100,20 +102,33 @@ class Trace:
         )
         found = f"{self.n_known:,} of the key's pictures, among {self.n_images:,} images"
         rows = {"verdict": self.verdict, "found": found, "p-value": f"{self.p_value:.2g}", "from": origin}
-        lines = [*rows.items(), *(("warning", warning) for warning in self.warnings)]
+        return [*rows.items(), *(("warning", warning) for warning in self.warnings)]
+
+    def as_text(self) -> str:
+        lines = [*self.facts(), *(("match", f"{row['file']} is {row['photograph']}") for row in self.matches)]
         return "\n".join(one_line(f"{name + ':':<13}{text}") for name, text in lines)
 
 
-def trace(images: str | Path, key: str | Path) -> Trace:
+def trace(images: str | Path, key: str | Path, report: str | Path | None = None, force: bool = False) -> Trace:
     """Find out whether the `images` in a folder or an archive come from a release of `key`, and from whose copy.
 
     They may be renamed, resized and saved again, and photographs may also be cropped, mirrored, turned or framed.
+    A `report` is a page with each of them beside her photograph, and `force` lets it replace any file but a key.
     Raises `InputError` if there are none, or the key is not of twins.
     """
+    if report:
+        check_output(report, "report of a trace", force, [images, key])
     loaded = load_key(key)
     require(not loaded.planned, f"{key}: is only planned, so it has no release")
     twins_scheme(loaded, "can trace images")
-    return Trace(**traced(Path(images), loaded, Path(key)))
+    fields = traced(Path(images), loaded, Path(key))
+    pictures = fields.pop("pictures")
+    found = Trace(**fields)
+    if report:
+        from certdw.evidence.trace_page import trace_page
+
+        write_output(report, "report of a trace", trace_page(found.facts(), found.matches, pictures), force, True)
+    return found
 
 
 def disclose(

@@ -31,6 +31,7 @@ from ..publishing.staging import Staging, list_path, sheet_path, store_folder
 from ..schemes import scheme_named, scheme_of, twins_scheme
 from ..schemes.relabelling import Relabelling
 from ..twins.key.plans import Twins
+from ..twins.marking.planning import can_be_traced
 
 # %% ../../nbs/internals/protect/marking.ipynb #f7ff64b3
 def _drawn(key: Key, options: Options) -> Key:
@@ -176,17 +177,23 @@ class Marked:
 
 
 def _rehearsed(source: Source, key_path: Path, options: Options) -> Key:
-    "A new key without its draws, once a trial thief has been caught."
+    "A new key without its draws, and with the rehearsal's forecast in its record."
     scheme = scheme_named(options.scheme)
     key = scheme.plan(source, key_path, options.for_scheme())
     if options.rehearsal and isinstance(key.plan, Twins):
-        from certdw.protect.rehearsing import check_rehearsal
+        from certdw.protect.rehearsing import quick_forecast
 
-        try:
-            check_rehearsal(key, source.name)
-        except InputError:
+        p_value = quick_forecast(key)
+        why = (
+            f"would probably catch nobody: the rehearsal forecasts p = {p_value:.1g} for a thief, and a verdict needs "
+            f"{key.plan.level:g}. The images are too few, too plain or too easy. More or harder images, a lower --psnr "
+            "or --scheme witness would work better"
+        )
+        if p_value > key.plan.level and not can_be_traced(source):
             scheme.tidy(key_path)
-            raise
+            raise InputError(f"{source.name}: twins {why}; --no-rehearsal marks them anyway")
+        note("the rehearsal caught its trial thief" if p_value <= key.plan.level else f"a test of a model {why}")
+        key = replace(key, record=key.record | {"forecast": p_value})
     return key
 
 
@@ -197,9 +204,8 @@ def _today() -> str:
 def _next_key(source: Source, key_path: Path, options: Options) -> tuple[Key, Options]:
     "The key that the command's release is made with."
     key, options = _kept(key_path, options)
-    require(
-        not key or key.task == source.task, f"{key_path}: is a key for --task {key and key.task}, not {source.task}"
-    )
+    fits = not key or key.task == source.task or options.licensee and source.task == "unlabelled"  # one class's folder
+    require(fits, f"{key_path}: is a key for --task {key and key.task}, not {source.task}")
     if key is None:
         key = _drawn(_rehearsed(source, key_path, options), options)
     elif key.planned:

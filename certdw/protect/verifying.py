@@ -59,6 +59,17 @@ def _affordable(key: Key, asking: "Asking", budget: int | None, n_earlier: int =
     return plain
 
 
+def _sized(key: Key, asking: "Asking", budget: int, may_shrink: bool) -> "Asking":
+    "`asking`, with the effort that suits the `budget`. It is the usual one, unless another sends other queries."
+    from certdw.protect.judging import n_queries
+    from certdw.schemes.base import MOST_EFFORT, SEARCH_QUERIES
+
+    efforts = sorted(range(-MOST_EFFORT * may_shrink, MOST_EFFORT + 1), key=abs)
+    needed = {effort: n_queries(key, replace(asking, effort=effort, certify=False)) for effort in efforts}
+    fitting = [effort for effort in efforts if needed[effort] + SEARCH_QUERIES * bool(effort) <= budget]
+    return replace(asking, effort=max(fitting, key=needed.__getitem__, default=0))
+
+
 @takes_options(VerifyOptions)
 def verify(suspect: Any, key: Where | Key, **options: Any) -> "Result":
     """Decide whether `suspect` was trained on the release of `key`.
@@ -112,6 +123,7 @@ def verify(suspect: Any, key: Where | Key, **options: Any) -> "Result":
         journal = f"{key}.{hashlib.sha256(identity.encode()).hexdigest()[:12]}.journal"
     clash = journal and transcript and Path(journal).resolve() == Path(transcript).resolve()
     require(not clash, f"{transcript}: cannot be both the journal and the transcript")
+    asking = asking if budget is None else _sized(loaded, asking, budget, may_shrink=not journal)
     needed = n_queries(loaded, replace(asking, certify=False))
     require(
         budget is None or budget >= (1 if journal else needed),

@@ -6,19 +6,23 @@
 __all__ = ['MOST_COLOUR_SHIFT', 'ENOUGH', 'psnr', 'enlarged', 'Fidelity', 'visibility', 'fidelity', 'colour_shift', 'make_up']
 
 # %% ../../nbs/internals/publishing/survival.ipynb #74dcb928
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
-from PIL import Image
+from PIL import ExifTags, Image
 
-from ..datasets.images import read_whole
-from ..formats.images import Span, with_change
+from ..datasets.images import read_whole, to_bytes
+from ..formats.images import Span, open_image, with_change
+from ..formats.jpeg import colour_space
+from ..formats.webp_avif_heic import encoded
 
 # %% ../../nbs/internals/publishing/survival.ipynb #512c35fc
 def psnr(before: np.ndarray, after: np.ndarray) -> float:
     "Return the peak signal-to-noise ratio of two images in grey levels, in dB."
-    bands = [slice(top, top + 256) for top in range(0, len(before), 256)]
-    error = sum(np.square(after[rows].astype(np.float32) - before[rows]).sum(dtype=float) for rows in bands)
+    error = cv2.norm(before.ravel(), after.astype(before.dtype, copy=False).ravel(), cv2.NORM_L2SQR)
     return float(10 * np.log10(255**2 * before.size / error)) if error else np.inf
 
 
@@ -56,15 +60,20 @@ def visibility(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     return np.abs(new - old).mean((1, 3)) / (2 + texture)
 
 
+def _survival(old: np.ndarray, new: np.ndarray, change: np.ndarray) -> float:
+    "The share of an enlarged `change` that leads from `old` to `new`. What black and white cut off is not counted."
+    intended = ((old + change).clip(0, 255) - old).ravel()
+    energy = intended @ intended
+    return float((new - old).ravel() @ intended / energy) if energy else 1.0
+
+
 def fidelity(before: np.ndarray, after: np.ndarray, change: np.ndarray) -> Fidelity:
-    "Measure an image `before` and `after` it was saved with `change`. What black and white cut off is not counted."
+    "Measure an image `before` and `after` it was saved with `change`."
     step = 1 + max(before.shape[:2]) // 1024
     old = before[::step, ::step].astype(np.float32)
-    intended = (old + enlarged(change, old.shape)).clip(0, 255) - old
-    energy = np.square(intended).sum(dtype=float)
-    kept = ((after[::step, ::step] - old) * intended).sum(dtype=float)
-    easiest = float(visibility(old, after[::step, ::step]).max())
-    return Fidelity(psnr(before, after), float(kept / energy) if energy else 1.0, easiest)
+    new = after[::step, ::step]
+    survival = _survival(old, new, enlarged(change, old.shape))
+    return Fidelity(psnr(before, after), survival, float(visibility(old, new).max()))
 
 # %% ../../nbs/internals/publishing/survival.ipynb #802a4a30
 _TO_CB_CR = np.array([[-0.168736, 0.5], [-0.331264, -0.418688], [0.5, -0.081312]], np.float32)
@@ -73,12 +82,13 @@ MOST_COLOUR_SHIFT = 3
 
 def colour_shift(before: np.ndarray, after: np.ndarray) -> float:
     "Return the shift of colour between two H×W×C images, in grey levels."
-    from scipy.ndimage import uniform_filter
-
     step = 1 + max(before.shape[:2]) // 1024
     change = after[::step, ::step].astype(np.float32) - before[::step, ::step]
     side = max(1, round(max(change.shape[:2]) / 100))
-    colour = uniform_filter(np.broadcast_to(change, (*change.shape[:2], 3)) @ _TO_CB_CR, (side, side, 1))
+    if change.shape[2] == 1:
+        return 0.0
+    stride = max(1, side // 2)
+    colour = cv2.blur(change, (side, side), borderType=cv2.BORDER_REFLECT)[::stride, ::stride] @ _TO_CB_CR
     return float(np.quantile(np.hypot(colour[..., 0], colour[..., 1]), 0.999))
 
 # %% ../../nbs/internals/publishing/survival.ipynb #3cc96a78
@@ -87,17 +97,46 @@ _LARGER = (1.3, 1.7, 2.2, 3.0)
 _SMALLER = (0.75, 0.5)
 
 
+def _trial_saver(original: bytes, change: np.ndarray, span: Span | None) -> Callable[[float], tuple[float, float]]:
+    """The function from a signed gain to the PSNR and the survival of `change` in the file `original`.
+
+    Of an upright JPEG file, a grey change touches only the brightness, and Pillow rounds that in a tenth of the time.
+    """
+    with open_image(original) as image:
+        is_jpeg = image.format == "JPEG" and colour_space(original) in ("L", "YCbCr")
+        if is_jpeg and change.shape[2] == 1 and image.getexif().get(ExifTags.Base.Orientation, 1) == 1:
+            table = image.quantization[image.layer[0][3]]  # type: ignore[attr-defined]
+            image.draft("L", None)
+            light = np.asarray(image)
+            levels = light.astype(np.float32)
+            whole = enlarged(change, (*light.shape, 1))[..., 0]
+
+            def rounded(gain: float) -> tuple[float, float]:
+                file = encoded(Image.fromarray(to_bytes(levels + gain * whole)), "JPEG", qtables=[table])
+                after = np.asarray(open_image(file))
+                return psnr(light, after), _survival(levels, after, math.copysign(1, gain) * whole)
+
+            return rounded
+    before = read_whole(original, change.shape[2], span)
+
+    def saved(gain: float) -> tuple[float, float]:
+        after = read_whole(with_change(original, gain * change, span), change.shape[2], span)
+        found = fidelity(before, after, math.copysign(1, gain) * change)
+        return found.psnr, found.survival
+
+    return saved
+
+
 def make_up(original: bytes, change: np.ndarray, floor: float, span: Span | None = None) -> tuple[float, float]:
     """Choose the gain for the `change` of the file `original`, such that both twins have a PSNR of `floor` or more.
 
     Returns the gain, which is 0 if none will do, and the twins' mean survival under it. `span` is that of a deep image.
     """
-    before = read_whole(original, change.shape[2], span)
+    save = _trial_saver(original, change, span)
 
     def survival_at(gain: float) -> float | None:
-        saved = {sign: with_change(original, sign * gain * change, span) for sign in (1, -1)}
-        twins = [fidelity(before, read_whole(saved[sign], change.shape[2], span), sign * change) for sign in saved]
-        return (twins[0].survival + twins[1].survival) / 2 if min(twin.psnr for twin in twins) >= floor else None
+        ratios, survivals = zip(save(gain), save(-gain), strict=True)
+        return sum(survivals) / 2 if min(ratios) >= floor else None
 
     survival = survival_at(1)
     if survival is None:

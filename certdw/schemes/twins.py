@@ -14,12 +14,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..core.randomness import new_secret
 from ..core.storage import Check, require
+from ..datasets.images import to_bytes
 from ..method.keys import Key
 from ..publishing.sources import Edits, Source
-from .base import Asking, ExactOptions, Explanation, Scheme, licensee_standing, probability_in_words
+from certdw.schemes.base import (
+    MOST_EFFORT,
+    SEARCH_QUERIES,
+    Asking,
+    ExactOptions,
+    Explanation,
+    Scheme,
+    licensee_standing,
+    probability_in_words,
+)
 from ..twins.key.disclosing import as_tested, n_licensed
 from ..twins.key.first_plans import first_edits, first_folder
 from ..twins.key.plans import Twins, psnr_floor
@@ -100,6 +111,14 @@ def _figure(result: "TwinsResult") -> Any:
     return show_against_chance(result.leanings).figure if any(result.leanings) else None
 
 
+def _example(result: "TwinsResult") -> dict[str, np.ndarray]:
+    if not result.example:
+        return {}
+    plus, minus = result.example
+    difference = to_bytes(128 + 4 * (plus.astype(float) - minus))
+    return {"One of her pictures": plus, "Its twin": minus, "Their difference, amplified": difference}
+
+
 def _claim(row: Mapping[str, Any]) -> str:
     p_value = max(row["p_value"], row["unspent_p_value"])
     work = f"forging that takes 2^{row['forgery_bits']:.0f} tries, so its standing is {licensee_standing(row)} at best"
@@ -108,6 +127,10 @@ def _claim(row: Mapping[str, Any]) -> str:
 
 def _details(result: "TwinsResult") -> dict[str, str]:
     details = {"framed": "; ".join(result.views)}
+    if result.verdict == "not-shown" and (total := np.abs(result.leanings).sum()):
+        needed = min(1, 0.5 - ndtri(result.level) * np.linalg.norm(result.leanings) / total / 2)
+        found = 0.5 + sum(result.leanings) / total / 2
+        details["power"] = f"{found:.0%} of the weight favours the release, and a finding takes about {needed:.0%}"
     if result.licensees:
         named = [_claim(row) for row in result.licensees if row["named"]]
         details["licensees"] = f"the copy of {' and of '.join(named)}" if named else "no licensee is named"
@@ -116,6 +139,9 @@ def _details(result: "TwinsResult") -> dict[str, str]:
     return details
 
 # %% ../../nbs/internals/schemes/twins.ipynb #8819a288
+_NEAR = 100  # times the level
+
+
 class TwinsScheme(Scheme):
     "A faint change of every image that keeps its label, and an exact p-value."
 
@@ -227,7 +253,7 @@ class TwinsScheme(Scheme):
     def n_queries(self, key: Key, asking: Asking) -> int:
         from certdw.twins.scoring import most_queries
 
-        return sum(most_queries(pairs_of(version)) for version in key.versions)
+        return sum(most_queries(pairs_of(one).for_test(asking.revision, asking.effort)) for one in key.versions)
 
     def test(self, key: Key, suspect: "Classifier", asking: Asking, n_tried: int) -> "TwinsResult":
         from certdw.twins.testing.first_test import first_twins_test
@@ -235,9 +261,17 @@ class TwinsScheme(Scheme):
 
         if asking.revision == 1:
             return first_twins_test(key, suspect, n_tried)
-        return twins_test(key, suspect, n_tried, asking.revision)
+        result = twins_test(key, suspect, n_tried, asking.revision, asking.effort)
+        if result.verdict != "not-shown" or result.p_value > _NEAR * result.level:
+            return result
+        reason = f"{result.reason}, but near it"
+        larger = replace(asking, effort=max(0, asking.effort) + 1)
+        if larger.effort <= MOST_EFFORT and (needed := self.n_queries(key, larger)) > self.n_queries(key, asking):
+            reason += f"; a run with --budget {needed + SEARCH_QUERIES} might settle it, and its p-value is multiplied "
+            reason += f"by {2**larger.effort} since it is a further try"
+        return replace(result, reason=reason)
 
     def explain(self, result: "TwinsResult") -> Explanation:
         caption = "The weighted sum of the groups, beside the sums that other tosses of the coins would give."
         words = _method(result), _evidence(result), _CERTIFICATE
-        return Explanation(*words, partial(_figure, result), caption, _details(result))
+        return Explanation(*words, partial(_figure, result), caption, _details(result), _example(result))

@@ -36,6 +36,7 @@ class Learner(ABC):
     "A net, and how it is trained."
 
     side: int | None = None  # of the squares that the net sees, unless it takes images as they are
+    precision: str = "float32"  # in which it answers
 
     @abstractmethod
     def blank(self, data: Dataset) -> nn.Module:
@@ -63,7 +64,7 @@ class Learner(ABC):
 
     def classifier(self, net: nn.Module) -> Classifier:
         "Return `net` as a function from our batches to logits."
-        scores = from_torch(net, scores=True, may_fuse=True)
+        scores = from_torch(net, self.precision, scores=True, may_fuse=True)
         return lambda batch: scores(self.sized(torch.tensor(batch)).numpy())
 
     def embedder(self, net: Any) -> Classifier:
@@ -92,6 +93,7 @@ class OnCrops(Learner):
     make: _Maker
     recipe: Recipe
     side: int | None = None
+    precision: str = "float32"
 
     def blank(self, data: Dataset) -> nn.Module:
         return self.make(self.shape_for(data), data.n_classes)
@@ -121,6 +123,7 @@ class Head(Learner):
     side: int | None = None
     ridge: bool = False
     features: dict[bytes, np.ndarray] | None = field(default=None, repr=False)
+    precision: str = "float32"
 
     def blank(self, data: Dataset) -> nn.Module:
         return self.make(self.shape_for(data), data.n_classes).eval()
@@ -131,7 +134,7 @@ class Head(Learner):
             return plain
 
         def remembering(batch: np.ndarray) -> np.ndarray:
-            names = [hashlib.sha256(image.data).digest() for image in batch]
+            names = [hashlib.sha256(np.ascontiguousarray(image).data).digest() for image in batch]
             if new := [i for i, name in enumerate(names) if name not in known]:
                 known.update(zip([names[i] for i in new], plain(batch[new]), strict=True))
             return np.stack([known[name] for name in names])
@@ -185,13 +188,19 @@ def _residual(shape: tuple[int, int, int], n_classes: int) -> nn.Module:
     return nn.Sequential(*trunk, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(96, n_classes))
 
 
+_BACKBONES = {
+    "resnet18": "resnet18.a1_in1k",
+    "resnet50": "resnet50.a1_in1k",
+    "vit": "vit_small_patch16_224.augreg_in21k_ft_in1k",
+    "convnext": "convnext_tiny.fb_in1k",
+}
 LEARNERS: dict[str, Learner] = {
-    "resnet18-head": Head(partial(_from_timm, "resnet18.a1_in1k"), 224, features={}),
-    "resnet50-head": Head(partial(_from_timm, "resnet50.a1_in1k"), 224, features={}),
-    "vit-head": Head(partial(_from_timm, "vit_small_patch16_224.augreg_in21k_ft_in1k"), 224, features={}),
-    "convnext-head": Head(partial(_from_timm, "convnext_tiny.fb_in1k"), 224, features={}),
+    **{
+        f"{name}-head": Head(partial(_from_timm, weights), 224, features={}, precision="auto")
+        for name, weights in _BACKBONES.items()
+    },
     "resnet18-tuned": OnCrops(
-        partial(_from_timm, "resnet18.a1_in1k"), Recipe(epochs=8, learning_rate=1e-3, batch_size=32), 224
+        partial(_from_timm, _BACKBONES["resnet18"]), Recipe(epochs=8, learning_rate=1e-3, batch_size=32), 224, "auto"
     ),
     "residual": OnCrops(_residual, Recipe(epochs=25, learning_rate=0.005, crop=4, flip=True)),
 }

@@ -93,6 +93,7 @@ SERVERS: dict[str, Server] = {
     "plain": _answering(lambda logits: logits),
     "rounded": _answering(lambda logits: softmax(logits, axis=1).round(2)),
     "top-5": _answering(_top_five),
+    "top-5-rounded": _answering(lambda logits: _top_five(logits).round(2)),
     "embeddings": lambda learner, net, means, rng: learner.embedder(net),
     "look-up": _looking_up,
     "blur": _filtering(lambda images, rng: to_bytes(gaussian_filter(images.astype(np.float32), (0, 1, 1, 0)))),

@@ -83,8 +83,8 @@ def taking_a_third(means: Means) -> Means:
 
 
 def _diluting(times: int, learner: Learner, means: Means) -> nn.Module:
-    "Add `times` as many spare images."
-    parts = means.stolen, means.clean(count=times * len(means.stolen.x_train))
+    "Add `times` as many spare images, or all of them for 0."
+    parts = means.stolen, means.clean(1, times * len(means.stolen.x_train))
     images = np.concatenate([part.x_train for part in parts])
     labels = np.concatenate([part.y_train for part in parts])
     return learner.train(replace(means.stolen, x_train=images, y_train=labels), means.seed)
@@ -171,6 +171,7 @@ TACTICS: dict[str, _Tactic] = {
     "half": _half,
     "third": lambda learner, means: _plain(learner, taking_a_third(means)),
     "tenth": partial(_diluting, 9),
+    "diluted": partial(_diluting, 0),
     "jpeg": _filtering(as_jpeg),
     "median": _filtering(lambda images: median_filter(images, (1, 3, 3, 1))),
     "notch": _filtering(notched),

@@ -77,6 +77,7 @@ class Roster(_Hashed):
     groups: np.ndarray
     gains: np.ndarray  # by which the change makes up for what saving the file takes
     checksums: np.ndarray | None = None  # N×8 bytes, of each image's row in the store
+    names: np.ndarray | None = None  # a JSON list of what each labelled image was called, which tracing reports
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,8 @@ from ...core.storage import InputError, brief, require
 from ...method.keys import Key, PlanFormat, plain_format
 from .first_plans import FirstTwins
 from .plans import Roster, Twins, digested_contents, plan_contents, rebuilt_plan
-from ..pairs import Pairs, unpacked
+from ..pairs import SMALLEST_PHOTOGRAPH, Pairs, unpacked
+from ..views import USUAL_CROP, View
 
 # %% ../../../nbs/internals/twins/key/reading.ipynb #dc13821e
 _FIRST = plain_format("twins", FirstTwins)
@@ -66,7 +67,9 @@ def _all_clean(first: Key) -> tuple[dict[int, np.ndarray], np.ndarray]:
         for place in missing:
             if spare[labels[place]]:
                 picture = own["files"][spare[labels[place]].pop()][0]
-                images[place] = unpacked(picture.tobytes(), first.queries.shape[1:])
+                shape = first.queries.shape[1:]
+                view = USUAL_CROP if min(shape[:2]) >= 2 * SMALLEST_PHOTOGRAPH else View()
+                images[place] = view(unpacked(picture.tobytes()), shape)
     return dict(sorted(images.items())), labels
 
 

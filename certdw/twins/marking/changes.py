@@ -6,18 +6,14 @@
 __all__ = ['all_changes']
 
 # %% ../../../nbs/internals/twins/marking/changes.ipynb #063920ad
-import ctypes
 import re
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-import torch
-
-from ...core.devices import as_worker, device, device_choice, n_net_workers
+from ...core.devices import as_worker, device, device_choice, net_threads
 from ...core.progress import join_cluster, progress
 from ...core.randomness import draw
 from ...core.storage import InputError, brief
@@ -25,7 +21,7 @@ from ...nets import guides
 from ...nets.guides import Guide
 from ...publishing.sources import Source
 from .store import ALGORITHM, Row, Store, row_name
-from ..pairs import coded, packed
+from ..pairs import packed, packed_change
 from ..tasks import TASKS
 from ..tasks.base import Made, training_images
 
@@ -41,10 +37,12 @@ def _guide(source: Source, name: str, origin: str) -> Guide:
         raise InputError(f"{error}; {own}") from error
 
 # %% ../../../nbs/internals/twins/marking/changes.ipynb #1282fd24
+_STORED_QUALITY = 50  # the store's picture only serves to recognise a found one
+
+
 def _batch(guide: Guide, changer: Callable[[Guide], Made]) -> list[Row]:
-    return [
-        Row(packed(x), packed(coded(change), exactly=True), rest) for x, change, rest in changer(guide.to(device()))
-    ]
+    made = changer(guide.to(device()))
+    return [Row(packed(x, _STORED_QUALITY), packed_change(change), rest) for x, change, rest in made]
 
 
 def _on_worker(choice: str, *arguments: Any) -> list[Row]:
@@ -59,16 +57,8 @@ _Submit = Callable[..., Any]  # takes a task's changer, and returns a future
 
 @contextmanager
 def _on_threads(guide: Guide) -> Iterator[tuple[_Submit, int]]:
-    before = torch.get_num_threads()
-    n_threads = min(n_net_workers(), before) if device().type == "cpu" else 1
-    pool = ThreadPoolExecutor(n_threads, initializer=torch.set_num_threads, initargs=(1,))
-    try:
+    with net_threads() as (pool, n_threads):
         yield partial(pool.submit, partial(_batch, guide.to(device()))), n_threads
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(before)
-        with suppress(OSError, AttributeError):  # glibc keeps what each thread has freed, about 250 MB, until asked
-            ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 @contextmanager
@@ -109,7 +99,9 @@ def all_changes(
         return names
     net = _guide(source, guide, origin)
     task = TASKS[source.task]
-    step = 64 if task.is_tiny(source.shape) else 8
+    step = 64 if task.is_tiny(source.shape) else 8 if device().type == "cpu" else 32
+    if not task.is_tiny(source.shape):
+        missing.sort(key=lambda image: source.sizes[image, 0] / source.sizes[image, 1])
     running: deque[tuple[list[int], Any]] = deque()
     workers = _on_cluster(net, scheduler) if scheduler else _on_threads(net)
     with workers as (submit, n_workers), progress(None, "making twins", len(missing)) as bar:

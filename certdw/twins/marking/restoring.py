@@ -18,7 +18,7 @@ from ...core.storage import require
 from ...method.keys import Key
 from ...publishing.sources import Source
 from ..key.reading import pairs_of
-from .store import Row, Store, row_name
+from .store import ALGORITHM, Row, Store, row_name
 from ..tasks import TASKS
 
 # %% ../../../nbs/internals/twins/marking/restoring.ipynb #409260a4
@@ -46,9 +46,11 @@ def _is_sound(row: Row, version: Key, place: int, held: Mapping[int, Row]) -> bo
     checksums = version.plan.roster.checksums
     has_cells = TASKS[version.task].has_cells
     found = row.checksum(has_cells)
-    if checksums is not None:
-        return found == checksums[place].tobytes()
-    return found == held[place].checksum(has_cells) if place in held else row.is_readable()
+    if checksums is not None and found == checksums[place].tobytes():
+        return True
+    if place in held:  # a row that came back from the key has a better picture than it had
+        return found == held[place].checksum(has_cells)
+    return checksums is None and row.is_readable()
 
 
 def restore(store: Store, version: Key, places: Iterable[int]) -> set[int]:
@@ -84,27 +86,23 @@ def make_again(
     task = TASKS[version.task]
     plan = version.plan
     roster = plan.roster
+    examples = some((source.names[image] for image, place in places.items() if place in lost), 3)
+    refusal = (
+        f"{store.folder}: lacks the changes of {len(lost):,} marked images, such as {examples}, which do not come out "
+        "exactly as before; restore that folder from a backup, run this on the machine that marked them and with the "
+        "data and the release of certdw as they were then, or leave those images out of the data"
+    )
+    require(roster.checksums is not None and plan.algorithm == ALGORITHM, refusal)
     note(f"{store.folder}: lacks {len(lost):,} changes of version {len(version.versions)}, which are made again")
-    needs_all = roster.checksums is None or task.is_tiny(source.shape)  # the same batches round alike
+    needs_all = task.is_tiny(source.shape)  # the same batches round alike
     groups = {image: int(roster.groups[place]) for image, place in places.items() if needs_all or place in lost}
     then = _as_it_was(source, version)
     if plan.guide == "own":
         first = pairs_of(version.versions[0]) if version.earlier else None
         then = task.with_labels(then, plan.guide, roster.origin, first)
-    held = _rows_in(version)
     with tempfile.TemporaryDirectory(dir=store.folder) as scratch:
         fresh = Store(Path(scratch, "key"))
         names = all_changes(then, groups, plan.guide, plan.psnr, roster.origin, fresh, scheduler)
-        tested = [image for image in groups if roster.checksums is None or places[image] in lost]
-        wrong = [image for image in tested if not _is_sound(fresh.get(names[image]), version, places[image], held)]
-        is_proven = roster.checksums is not None or not held.keys().isdisjoint(places.values())
-        examples = some((source.names[image] for image, place in places.items() if place in lost), 3)
-        require(
-            is_proven and not wrong,
-            f"{store.folder}: lacks the changes of {len(lost):,} marked images, such as {examples}, which do not come "
-            "out exactly as before; restore that folder from a backup, run this on the machine that marked them and "
-            "with the data as it was then, or leave those images out of the data",
-        )
-        store.put(
-            (name_at(version, places[image]), fresh.get(names[image])) for image in groups if places[image] in lost
-        )
+        wanted = [image for image in groups if places[image] in lost]
+        require(all(_is_sound(fresh.get(names[image]), version, places[image], {}) for image in wanted), refusal)
+        store.put((name_at(version, places[image]), fresh.get(names[image])) for image in wanted)

@@ -13,7 +13,7 @@ import os
 import re
 import shutil
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,7 +32,7 @@ _STORE_VERSION = 1
 _SELECT = "SELECT picture, change, content FROM changes WHERE name = ?"
 
 
-ALGORITHM = 1  # raise it with any edit that changes what a row holds. Keys of version 5 have 0, for the same code
+ALGORITHM = 1  # raise it with any edit that changes what a row holds. Keys of version 5 have 0
 
 
 def row_name(origin: str, digest: bytes, group: int, psnr: float, guide: str, algorithm: int) -> str:
@@ -79,6 +79,7 @@ class Store:
             require(version <= _STORE_VERSION, f"{self.folder}: version {version} needs a newer release of certdw")
             if not version:
                 db.execute("CREATE TABLE IF NOT EXISTS changes (name TEXT PRIMARY KEY, picture, change, content)")
+                db.execute("CREATE INDEX IF NOT EXISTS contents ON changes (name, content)")
                 db.execute(f"PRAGMA user_version = {_STORE_VERSION}")
 
     @contextmanager
@@ -101,6 +102,14 @@ class Store:
     def names(self) -> set[str]:
         with self._opened() as db:
             return {name for (name,) in db.execute("SELECT name FROM changes")}
+
+    def contents(self, names: Container[str]) -> Iterator[list[tuple[str, bytes]]]:
+        "Yield the name and the content of each row that has one of these `names`, some thousands at a time."
+        with self._opened() as db:
+            cursor = db.execute("SELECT name, content FROM changes WHERE length(content) > 0 ORDER BY name")
+            while rows := cursor.fetchmany(5000):
+                if wanted := [row for row in rows if row[0] in names]:
+                    yield wanted
 
     def get(self, name: str) -> Row:
         with self._opened() as db:

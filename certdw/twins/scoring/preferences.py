@@ -7,12 +7,12 @@ __all__ = ['standard_errors_behind', 'most_probes', 'find_views', 'best_preproce
            'weighted_preferences']
 
 # %% ../../../nbs/3_beyond/05_asking.ipynb #dc53b9d5
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...core.progress import progress
 from ...core.storage import fingerprint
 from ...nets.classifiers import Classifier
 from ..pairs import Pairs
@@ -40,7 +40,7 @@ def standard_errors_behind(margins: np.ndarray) -> np.ndarray:
 
 def _margins_of(reader: AnswerReader, answers: Sequence[np.ndarray]) -> np.ndarray:
     "A row of margins for each view's `answers` to the hardest pictures."
-    labels = reader.pairs.labels[: len(answers[0])]
+    labels = reader.pairs.labels[_probes(reader.pairs)[: len(answers[0])]]
     vote = 0.0 if reader.kind == "embeddings" else _PROBE_VOTE / len(answers)  # a probe would learn them by heart
     all_labels = np.tile(labels, len(answers))
     decoder = reader.learn(np.concatenate(answers), all_labels, np.full(len(all_labels), vote))
@@ -53,12 +53,53 @@ def _are_all_lost(margins: np.ndarray) -> bool:
 
 
 def _probes(pairs: Pairs) -> np.ndarray:
-    return np.arange(min(_N_PROBES, len(pairs), pairs.max_queries // (4 * _MOST_TRIED)))
+    "A net of tiny images gets its very hardest wrong in every view, so theirs are spread over the hardest quarter."
+    if pairs.revision < 3:
+        return np.arange(min(_N_PROBES, len(pairs), pairs.max_queries // (4 * _MOST_TRIED)))
+    count = min(_N_PROBES, len(pairs), pairs.max_queries // _MOST_TRIED)
+    probes = np.arange(count) * (1 if pairs.are_photographs else max(1, len(pairs) // (4 * _N_PROBES)))
+    return probes[np.argsort(np.arange(count) % 3, kind="stable")]
 
 
 def most_probes(pairs: Pairs) -> int:
     "Return how many images `find_views` sends about `pairs`, at most."
     return _MOST_TRIED * len(_probes(pairs))
+
+
+_N_HEAT = 32  # pictures after which most views drop out
+_N_FINALISTS = 3
+_FAR_BEHIND = 2.5  # standard errors
+_CLEARLY_WORSE = 1.5  # standard errors; short of that we keep the commoner view, or the better way on clean images
+
+
+def _finals(
+    reader: AnswerReader,
+    askers: Sequence[Callable[[np.ndarray], np.ndarray]],
+    known: Sequence[np.ndarray] = (),
+    rescaled: bool = False,
+) -> dict[int, np.ndarray]:
+    """Let `askers`, which answer about the hardest pictures, race each other and the `known` answers.
+
+    Returns all the answers of those that pass the heat, by their places. Without `known` ones, the first always does.
+    """
+    probes = np.arange(len(_probes(reader.pairs)))
+    if reader.pairs.revision < 3 or len(probes) <= _N_HEAT or not askers:
+        return {place: ask(probes) for place, ask in enumerate(askers)}
+    heats = [ask(probes[:_N_HEAT]) for ask in askers]
+    margins = _margins_of(reader, [*heats, *(answers[:_N_HEAT] for answers in known)])
+    behind = standard_errors_behind(_comparable(reader, margins) if rescaled else margins).round(6)
+    best = np.argsort(behind, kind="stable")[: None if reader.kind == "labels" else _N_FINALISTS - 1 + bool(known)]
+    passed = [i for i in range(len(askers)) if i in best and behind[i] < _FAR_BEHIND or not (i or known)]
+    return {i: np.concatenate([heats[i], askers[i](probes[_N_HEAT:])]) for i in passed}
+
+
+_OVERSIZED = 3  # times the least spread of margins
+
+
+def _comparable(reader: AnswerReader, margins: np.ndarray) -> np.ndarray:
+    "Rows of `margins`, of which a far wider one is rescaled: pixels that are too large make every margin large."
+    excess = (margins.std(1, keepdims=True) + 1e-12) / (margins.std(1).min() + 1e-12)
+    return margins if reader.kind == "labels" else margins / np.where(excess > _OVERSIZED, excess, 1)
 
 
 def find_views(reader: AnswerReader) -> list[View]:
@@ -67,47 +108,49 @@ def find_views(reader: AnswerReader) -> list[View]:
     answers: dict[View, np.ndarray] = {}
     sent = set()
 
-    def best_after(views: Sequence[View]) -> dict[View, float]:
-        for view in progress(views, "finding the suspect's frame"):
+    def best_after(views: Sequence[View], tie: float = 1) -> dict[View, float]:
+        fresh = {}
+        for view in views:
             images = unmarked_queries(pairs, _probes(pairs), view)
             if (name := fingerprint([], images)) not in sent:
                 sent.add(name)
-                answers[view] = reader(images)
+                fresh[view] = partial(lambda images, wanted: reader(images[wanted]), images)
+        finals = _finals(reader, list(fresh.values()), list(answers.values()))
+        answers.update({view: finals[place] for place, view in enumerate(fresh) if place in finals})
         found = dict(zip(answers, standard_errors_behind(_margins_of(reader, list(answers.values()))), strict=True))
-        return {view: found[view] for view in sorted(found, key=found.__getitem__) if found[view] < 1}
+        return {view: found[view] for view in sorted(found, key=found.__getitem__) if found[view] < tie}
 
     frames = frames_for(pairs)
-    frame = next(iter(best_after(frames)))
+    kept = best_after(frames, _CLEARLY_WORSE)
+    frame = frames[0] if frames[0] in kept and pairs.revision >= 3 else next(iter(kept))
     if frame.border:  # tiny images have two frames fewer, which leaves room for these
         frame = next(iter(best_after([View(border=border) for border in (1, 3, 6, 8)])))
     frame = frames[0] if _are_all_lost(_margins_of(reader, list(answers.values()))) else frame
     kept = best_after(variations(frame))
+    best = next(iter(kept))
+    is_same_frame = replace(best, mirrored=False, as_stored=False, transposed=False, median=False) == frame
+    if pairs.revision >= 3 and not is_same_frame:  # it was not clearly better than `frame`
+        kept = kept | {frame: 1}
     if frame not in kept:  # the frames were compared without a step that matters
-        best = next(iter(kept))
         kept = best_after([replace(best, frame=one.frame, share=one.share, border=one.border) for one in frames])
     if reader.kind == "labels":  # they tell little, so the commoner view wins a near tie
         return [next(view for view in answers if view in kept)]
     return sorted(kept, key=lambda view: view != frame)[:_MOST_VIEWS]
 
 # %% ../../../nbs/3_beyond/05_asking.ipynb #0678b02a
-_OVERSIZED = 3  # times the least spread of margins; a wider one is rescaled, so that it cannot win by its size
-_CLEARLY_WORSE = 1.5  # standard errors; short of that we keep the candidate that was best on clean images
-
-
 def best_preprocessing(reader: AnswerReader, candidates: Sequence[Classifier]) -> int:
     """Compare `candidates`, which are one suspect behind several kinds of preprocessing, on the hardest pictures.
 
     Returns the place of the best, which is the first unless that is clearly worse.
     """
     images = unmarked_queries(reader.pairs, _probes(reader.pairs), frames_for(reader.pairs)[0])
-    margins = _margins_of(reader, [reader(images, one) for one in progress(candidates, "comparing preprocessing")])
+    askers = [partial(lambda one, wanted: reader(images[wanted], one), one) for one in candidates]
+    finals = _finals(reader, askers, rescaled=True)
+    margins = _margins_of(reader, list(finals.values()))
     if _are_all_lost(margins):
         return 0
-    if reader.kind != "labels":  # pixels that are far too large make every margin large, and no better
-        excess = (margins.std(1, keepdims=True) + 1e-12) / (margins.std(1).min() + 1e-12)
-        margins /= np.where(excess > _OVERSIZED, excess, 1)
-    found = standard_errors_behind(margins)
-    return 0 if found[0] < _CLEARLY_WORSE else int(found.argmin())
+    found = standard_errors_behind(_comparable(reader, margins))
+    return 0 if found[0] < _CLEARLY_WORSE else list(finals)[found.argmin()]
 
 # %% ../../../nbs/3_beyond/05_asking.ipynb #e2d0ea5a
 _FOCUS = 3  # the hardest third of the pairs gets two thirds of the weight

@@ -14,66 +14,86 @@ from ...method.alignment import is_embedding
 from ..pairs import Pairs
 from .answers import AnswerReader
 from .base import CountedSuspect
-from .classes import class_weights
-from .classifiers import ClassifierScorer, PairPreferences, ask_twins, fit_decoder
-from .labels import Labels
+from certdw.twins.scoring.classifiers import (
+    ClassifierScorer,
+    PairPreferences,
+    ask_one_twin,
+    ask_twins,
+    fit_decoder,
+    survey,
+    twin_differences,
+)
+from .labels import Labels, by_labels
 from .preferences import hardness_weights, weighted_preferences
 from .references import reference_differences
+from .second_revision import replay_scores
 from ..views import View
 
 # %% ../../../nbs/internals/twins/scoring/scores.ipynb #632d9265
+_FOR_PHOTOGRAPHS = 1900  # queries; with the search for his preprocessing, under 3,000
 _N_FIRST = 128  # pairs after which we see whether the scores tie
 _MOST_TIED = 0.4  # of the hardest pairs; beyond it, the scores would leave too many of them silent
 _TINY_GAIN = 2  # it outweighs a server that disturbs each query, and costs up to 0.3 in z against a plain one
 _ASKED_AGAIN = 0.4  # of the pairs, which have nearly all the weight: asking about the rest again gained nothing
 
 
-def _differences(margins: np.ndarray) -> np.ndarray:
-    "Between the twins' `margins`. One below a thousandth of the spread between pairs may be rounding, and is a tie."
-    differences = margins[0] - margins[1]
-    return differences * (np.abs(differences) > 1e-3 * margins.std() + 1e-5 * np.abs(margins).mean())
+def _n_left(suspect: CountedSuspect) -> int:
+    pairs = suspect.pairs
+    most = _FOR_PHOTOGRAPHS << max(0, pairs.effort)
+    return max(0, min(suspect.n_left, most - suspect.n_queries) if pairs.are_photographs else suspect.n_left)
 
 
 class Scores(ClassifierScorer):
     "The suspect gives logits or probabilities."
 
     kind = "scores"
+    surveyed = 0.6  # of the queries
 
     def recognises(self, suspect: CountedSuspect) -> bool:
         return suspect.clean_answers.ndim == 2
 
     def of_pairs(self, reader: AnswerReader, views: Sequence[View]) -> PairPreferences:
         pairs = reader.pairs
+        if pairs.revision < 3:
+            return replay_scores(reader, views)
         gain = 1 if pairs.are_photographs else _TINY_GAIN
-        asked = np.arange(max(1, min(len(pairs), reader.suspect.n_left // 2)))
-        labels = pairs.labels[asked]
-        answers = ask_twins(reader, asked[:_N_FIRST], views[0], gain)
-        if (_differences(fit_decoder(reader, answers).margins(answers, labels[:_N_FIRST])) == 0).mean() > _MOST_TIED:
-            return Labels().of_pairs(reader, views)
-        if len(asked) > _N_FIRST:
-            answers = np.concatenate([answers, ask_twins(reader, asked[_N_FIRST:], views[0], gain)], axis=1)
+        found = survey(reader, int(self.surveyed * _n_left(reader.suspect)), views[0], gain)
+        labels = pairs.labels[: len(found.answers)]
+        taken = found.taken[labels]
+        answers = np.stack([found.answers] * 2)  # a pair whose other twin is never asked about is a tie
+        weights = hardness_weights(found.decoder.margins(found.answers, labels).round(9), taken)
+        asked = np.argsort(-weights.round(9), kind="stable")[
+            : max(1, min(np.count_nonzero(taken), _n_left(reader.suspect)))
+        ]
+        for number, step in enumerate(filter(len, np.split(asked, [_N_FIRST]))):
+            answers[1 - step % 2, step] = ask_one_twin(reader, step, 1 - step % 2, views[0], gain)
+            tied = twin_differences(found.decoder.margins(answers[:, step], labels[step])) == 0
+            if not number and tied.mean() > _MOST_TIED:
+                return by_labels(reader, found, views[0])
         decoder = fit_decoder(reader, answers)
         margins = decoder.margins(answers, labels)
-        taken = class_weights(decoder.classes, decoder.right(answers.mean(0), labels), labels, margins.mean(0))
-        weights = hardness_weights(margins.mean(0), taken[labels])
-        n_views = np.ones(len(asked))
+        weights = hardness_weights(margins.mean(0), taken)
+        n_views = np.ones(len(labels))
         for view in views[1:]:
-            count = min(round(_ASKED_AGAIN * taken[labels].sum()), reader.suspect.n_left // 2)
-            if len(again := np.sort(np.argsort(-weights.round(9), kind="stable")[: max(0, count)])):
+            count = min(round(_ASKED_AGAIN * taken.sum()), _n_left(reader.suspect) // 2)
+            if len(again := asked[:count]):
                 margins[:, again] += decoder.margins(ask_twins(reader, again, view, gain), labels[again])
                 n_views[again] += 1
-        references = reference_differences(pairs, asked, decoder.classes, taken, views[0], gain)
-        preferences = weighted_preferences(_differences(margins / n_views), weights, references)
-        return PairPreferences(preferences, answers, decoder, taken, self.kind, views)
+        references = reference_differences(pairs, asked, decoder.classes, found.taken, views[0], gain)
+        preferences = np.zeros(len(labels))
+        differences = twin_differences(margins / n_views)[asked]
+        preferences[asked] = weighted_preferences(differences, weights[asked], references)
+        return PairPreferences(preferences, answers, decoder, found.taken, self.kind, views)
 
     def most_queries(self, pairs: Pairs) -> int:
-        return 2 * min(len(pairs), _N_FIRST) + Labels().most_queries(pairs)
+        return Labels().most_queries(pairs)
 
 
 class Embeddings(Scores):
     "The suspect is an encoder."
 
     kind = "embeddings"
+    surveyed = 0.5  # a probe learns its images by heart, so it needs both twins of each
 
     def recognises(self, suspect: CountedSuspect) -> bool:
         return is_embedding(suspect.clean_answers, suspect.pairs.clean_labels, len(suspect.pairs.classes))

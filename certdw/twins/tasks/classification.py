@@ -8,17 +8,19 @@ __all__ = ['features_of', 'Classification']
 # %% ../../../nbs/internals/twins/tasks/classification.ipynb #31cf3271
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import partial
+from functools import lru_cache, partial
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...core.devices import net_threads
 from ...core.progress import progress
 from ...core.randomness import draw, stream
 from ...datasets.data import balanced
 from ...publishing.sources import Source
 from ..pairs import MAX_GROUPS, SMALLEST_PHOTOGRAPH, Arrays, Pairs
-from .base import Made, Task, are_large, training_images
+from .base import Made, Task, training_images
 from ..views import USUAL_CROP, View, batches_of, frames_for, twin_queries, unmarked_queries
 
 # %% ../../../nbs/internals/twins/tasks/classification.ipynb #722b3a60
@@ -27,11 +29,12 @@ if TYPE_CHECKING:
 
 # %% ../../../nbs/internals/twins/tasks/classification.ipynb #7bff728e
 _N_GROUPS = 330
+_FEW = 140
 
 
 def _make_groups(labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     "The number of a random group for each of `labels`."
-    size = max(2, len(labels) / _N_GROUPS)
+    size = max(1 + (len(labels) >= _FEW), len(labels) / _N_GROUPS)
     groups = np.zeros(len(labels), np.int64)
     n_made = 0
     for label in np.unique(labels):
@@ -73,10 +76,14 @@ def features_of(pairs: Pairs, wanted: np.ndarray) -> np.ndarray:
     from certdw.nets import guides
 
     features = guides.guide_features()
-    steps = progress(list(batches_of(wanted)), "measuring the twins")
-    return np.concatenate(
-        [np.stack([*map(features, twin_queries(pairs, step, frames_for(pairs)[0]))], 1) for step in steps]
-    )
+    view = frames_for(pairs)[0]
+
+    def measure(step: np.ndarray) -> np.ndarray:
+        return np.stack([*map(features, twin_queries(pairs, step, view))], 1)
+
+    with net_threads() as (pool, _):
+        steps = np.array_split(wanted, math.ceil(len(wanted) / 16))
+        return np.concatenate(list(progress(pool.map(measure, steps), "measuring the twins", len(steps))))
 
 
 def _own_reference(source: Source, pairs: Pairs, origin: str) -> tuple[Arrays, Arrays]:
@@ -98,14 +105,23 @@ _USUAL_SIDE = 224
 _TRIAL_SIDE = 32  # a trial thief's small net trains on these in a minute
 
 
-def _changes(batches: list[dict[str, Any]], guide: "Guide") -> Made:
+def _changes(pictures: list[np.ndarray], directions: np.ndarray, guide: "Guide", **how: Any) -> Made:
+    "Neighbours of one shape are a batch. On a CPU a photograph is quicker alone, and rounds alike whenever it is made."
     from certdw.twins.marks import make_changes
 
+    alone = how["spare_edges"] and next(guide.parameters()).device.type == "cpu"
     made: Made = []
-    for batch in batches:
-        changes, contents = make_changes(guide, **batch)
-        made += zip(batch["images"], changes, [row.tobytes() for row in contents.astype("<f2")], strict=True)
+    for _, run in groupby(range(len(pictures)), lambda i: i if alone else pictures[i].shape):
+        places = list(run)
+        images = np.stack([pictures[i] for i in places])
+        changes, contents = make_changes(guide, images, directions[places], **how)
+        made += zip(images, changes, [row.tobytes() for row in contents.astype("<f2")], strict=True)
     return made
+
+
+@lru_cache(1)
+def _directions(origin: str, n_features: int) -> np.ndarray:
+    return stream(origin, "twin directions").standard_normal((MAX_GROUPS, n_features))
 
 
 class Classification(Task):
@@ -145,14 +161,10 @@ class Classification(Task):
         self, source: Source, groups: Mapping[int, int], origin: str, n_features: int, psnr: float
     ) -> Callable[["Guide"], Made]:
         pictures = [self.picture(source, image) for image in groups]
-        wanted = stream(origin, "twin directions").standard_normal((MAX_GROUPS, n_features))[list(groups.values())]
-        if self.is_tiny(source.shape):
-            in_colour = source.shape[2] == 3 and not source.is_lossy
-            batches = [{"images": np.stack(pictures), "directions": wanted, "in_colour": in_colour}]
-        else:  # each has a shape of its own
-            each = zip(pictures, wanted, are_large(source, groups), strict=True)
-            batches = [{"images": x[None], "directions": u[None], "is_large": is_large} for x, u, is_large in each]
-        return partial(_changes, [batch | {"psnr": psnr} for batch in batches])
+        wanted = _directions(origin, n_features)[list(groups.values())]
+        is_tiny = self.is_tiny(source.shape)
+        in_colour = is_tiny and source.shape[2] == 3 and not source.is_lossy
+        return partial(_changes, pictures, wanted, psnr=psnr, in_colour=in_colour, spare_edges=not is_tiny)
 
     def ranked(
         self, contents: Iterable[bytes], labels: np.ndarray, n_classes: int, rng: np.random.Generator

@@ -25,19 +25,20 @@ def make_region_change(
 ) -> np.ndarray:
     "Return δ for an H×W×C `picture`, in grey levels. `directions` has one for each cell of the grid."
     where = next(guide.parameters()).device
-    batch = torch.tensor(as_batch(picture[None]), device=where)
-    wanted = torch.tensor(directions, dtype=torch.float32, device=where).permute(2, 0, 1)[None]
+    batch = torch.tensor(as_batch(picture[None]))
+    wanted = torch.tensor(directions, dtype=torch.float32).permute(2, 0, 1)[None]
     grid = scaled(batch.shape[2:], min(max(guide.looks), *batch.shape[2:]))
     gradient = torch.zeros(1, 1, *grid, device=where)
     for number, side in enumerate(guide.looks[:2]):
         with torch.enable_grad():
             change = torch.zeros_like(gradient, requires_grad=True)
-            seen = batch + resized(change, batch.shape[2:])
+            seen = batch.to(where) + resized(change, batch.shape[2:])
             maps = _maps(guide, seen.flip(3), side).flip(3) if number else _maps(guide, seen, side)
-            [step] = torch.autograd.grad((maps * F.interpolate(wanted, maps.shape[2:], mode="area")).sum(), change)
+            aims = F.interpolate(wanted, maps.shape[2:], mode="area")  # on the CPU, since Apple's GPUs lack this mode
+            [step] = torch.autograd.grad((maps * aims.to(where)).sum(), change)
         gradient += step / (step.square().mean().sqrt() + 1e-20)
     allowed = resized(allowance(batch, is_large), grid)
-    return shaped(gradient, batch, allowed, strength_for(allowed, psnr))[0].permute(1, 2, 0).cpu().numpy()
+    return shaped(gradient.cpu(), batch, allowed, strength_for(allowed, psnr))[0].permute(1, 2, 0).numpy()
 
 
 def region_features(guide: Guide, pictures: np.ndarray, masks: np.ndarray) -> np.ndarray:

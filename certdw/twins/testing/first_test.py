@@ -22,7 +22,7 @@ from ...method.verification import decide
 from ...nets.classifiers import Classifier, predict
 from ..key.first_plans import FirstTwins
 from ..pairs import twins_of
-from ..scoring.labels import centred, covered
+from ..scoring.covers import centred, covered
 from .results import TwinsResult, group_counts
 from .sign_flips import twins_p_value
 

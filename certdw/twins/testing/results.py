@@ -7,7 +7,7 @@ __all__ = ['TwinsResult', 'group_counts', 'measure_versions', 'twins_test']
 
 # %% ../../../nbs/internals/twins/testing/results.ipynb #3ce21e0b
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ...method.verification import TRAINED_ON, ExactResult, decide
 from ...nets.classifiers import Classifier
 from ..key.disclosing import n_licensed
 from ..key.reading import check_versions, pairs_of
-from ..pairs import REVISION
+from ..pairs import REVISION, SMALLEST_PHOTOGRAPH, Pairs, twins_of
 from ..scoring import measure_preferences
 from ..scoring.base import Measurement
 from .claims import claims, disclosure_warnings, licensee_rows
@@ -46,6 +46,7 @@ class TwinsResult(ExactResult):
     forgery_bits: float = 0.0  # from the one version of one copy whose p-value is smallest
     challenged_p_value: float | None = None  # from the first public version alone, if it had a challenge
     disclosures: tuple[dict[str, Any], ...] = field(default=(), hash=False)
+    example: tuple[np.ndarray, ...] = field(default=(), repr=False, compare=False)  # two twins, for the report alone
 
     def for_report(self) -> dict[str, Any]:
         return self.as_dict() | {"licensees": [row for row in self.licensees if row["named"]]}
@@ -84,25 +85,41 @@ def group_counts(preferences: Sequence[np.ndarray], signs: Sequence[np.ndarray])
     return counts | {"n_groups": len(leanings), "leanings": tuple(sorted(leanings.tolist()))}
 
 # %% ../../../nbs/internals/twins/testing/results.ipynb #da24ae96
-def measure_versions(key: Key, suspect: Classifier, revision: int = REVISION) -> list[Measurement | None]:
+def measure_versions(
+    key: Key, suspect: Classifier, revision: int = REVISION, effort: int = 0
+) -> list[Measurement | None]:
     """Ask `suspect` about the pairs of each version of `key`, which tells it nothing but their pictures and labels.
 
     Returns the measurement of each, or `None` for one without pairs. Raises `InputError` for a key of another scheme.
     """
-    first, *later = (replace(pairs_of(version), revision=revision) for version in key.versions)
+    first, *later = (pairs_of(version).for_test(revision, effort) for version in key.versions)
     require(len(first), "the key is damaged: it has no pairs")
     measured = measure_preferences(first, suspect)
     return [measured, *(measure_preferences(pairs, suspect, measured.views) if len(pairs) else None for pairs in later)]
 
 
-def twins_test(key: Key, suspect: Classifier, n_tried: int = 1, revision: int = REVISION) -> TwinsResult:
+def _easiest_twins(pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    picture = pairs.picture(len(pairs) - 1)
+    return twins_of(picture, pairs.code(len(pairs) - 1, picture.shape))
+
+
+def _price_of(effort: int, key: Key, measured: Sequence[Measurement | None]) -> int:
+    "The factor on the p-value for a test of another size. A smaller one is the usual one, for photographs by scores."
+    is_usual = effort < 0 and min(key.queries.shape[1:3]) >= SMALLEST_PHOTOGRAPH and key.task == Key.DEFAULT_TASK
+    return 1 if is_usual and all(one.answers != "labels" for one in measured if one) else 2 ** abs(effort)
+
+
+def twins_test(
+    key: Key, suspect: Classifier, n_tried: int = 1, revision: int = REVISION, effort: int = 0
+) -> TwinsResult:
     """Test whether `suspect` was trained on a release of the twins `key`, and return the result.
 
-    The p-value pays for `n_tried` candidates. An audit may ask for an earlier `revision` of the test. Raises
-    `InputError` if the key or the answers cannot be read.
+    The p-value pays for `n_tried` candidates, and for an `effort`, which doubles or halves the queries that often. An
+    audit may ask for an earlier `revision` of the test. Raises `InputError` if the key or the answers cannot be read.
     """
     check_versions(key)
-    measured = measure_versions(key, suspect, revision)
+    measured = measure_versions(key, suspect, revision, effort)
+    n_tried *= _price_of(effort, key, measured)
     plans = [version.plan for version in key.versions]
     preferences = [
         one.preferences if one else np.zeros(plan.n_groups) for one, plan in zip(measured, plans, strict=True)
@@ -135,4 +152,5 @@ def twins_test(key: Key, suspect: Classifier, n_tried: int = 1, revision: int = 
         forgery_bits=max(claim.forgery_bits for claim in found if claim is public or claim.p_value <= level),
         challenged_p_value=None if key.versions[0].challenge is None else public.first_p_value,
         disclosures=tuple(key.record.get("disclosures", ())),
+        example=_easiest_twins(pairs_of(key.versions[0])),
     )

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import laplace
 
 from ...core.progress import progress
-from ...datasets.pools import ImagePool, in_grey, unit_rows
+from ...datasets.pools import ImagePool, in_grey, thumbnail_of, unit_rows
 from ..pairs import GRID, SMALLEST_PHOTOGRAPH, cells_at, decoded, unpacked
 
 # %% ../../../nbs/internals/twins/tracing/matching.ipynb #72fb6ed2
@@ -70,7 +70,7 @@ def whole_matches(pool: ImagePool, pairs: Iterable[Pair], total: int) -> Iterato
     for pair in progress(pairs, "looking for twins", total):
         picture = unpacked(pair[0])
         match = _unmatched(pair)
-        likeness = pool.thumbnails @ unit_rows(in_grey(picture, (16, 16))[None])[0]
+        likeness = pool.thumbnails @ unit_rows(thumbnail_of(picture)[None])[0]
         near = np.flatnonzero(likeness >= max(_LEAST_LIKENESS, likeness.max() - 0.05))
         for image in near[np.argsort(-likeness[near])[:_N_NEAREST]].tolist():
             height, width = np.minimum(pool.sizes[image], picture.shape[:2]).tolist()
