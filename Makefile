@@ -154,16 +154,17 @@ witness-study: install
 	$(call WITNESS,gtsrb) keys=10 honest_keys=10 rate_keys=3
 	$(call WITNESS,imagenette) keys=5 thieves=plain honest_keys=2 epochs=30
 
-# About six hours of a core from nothing. The rows are the result, so the executed notebook stays in runs/. DATA has
-# cifar10.npz, and the folders caltech101/, imagenette-all/, camvid/ and bccd/ as their makers publish them.
-TWINS = $(BIN)/python tools/run_experiment.py twins runs/twins/last.ipynb out=results cache=runs/twins/cache
-CALTECH = $(TWINS) dataset=caltech101 data=$(DATA) images=1400 classes=24
+# About five hours of a core from nothing. The rows are the result, so the executed notebook stays in runs/. DATA has
+# cifar10.npz, and the folders butterflies/, cartoons/, imagenette-all/, camvid/ and bccd/; the chapter says where from.
+TWINS = $(BIN)/python tools/run_experiment.py twins runs/twins/last.ipynb out=results cache=runs/twins/cache workers=1
+BUTTERFLIES = $(TWINS) dataset=butterflies data=$(DATA) keys=5
+CARTOONS = $(TWINS) dataset=cartoons data=$(DATA) images=1400 classes=6 keys=5
 twins-study: dev
-	$(CALTECH) learners=resnet18-head tactics="plain third"
-	$(CALTECH) learners=resnet18-head tactics=honest answers=scores
-	$(CALTECH) learners="resnet50-head vit-head" tactics=plain answers=scores
-	$(CALTECH) learners=resnet18-tuned tactics=plain servers="plain embeddings"
-	$(TWINS) dataset=cifar10 data=$(DATA) images=5000 tactics="plain median honest" servers="plain adversarial"
+	$(BUTTERFLIES) images=1400 classes=24 learners=resnet50-head tactics="plain third"
+	$(BUTTERFLIES) images=1200 learners=resnet50-head tactics=diluted
+	$(BUTTERFLIES) images=400 learners=resnet50-head tactics=diluted answers=scores
+	$(CARTOONS) learners="resnet18-head vit-head" tactics=plain
+	$(TWINS) dataset=cifar10 data=$(DATA) images=5000 keys=5 tactics="plain median honest" servers="plain adversarial"
 	$(TWINS) dataset=unlabelled data=$(DATA)/imagenette-all images=1000 task=unlabelled learners=resnet18-head tactics=plain answers=scores
 	$(TWINS) dataset=camvid data=$(DATA) task=segmentation
 	$(TWINS) dataset=camvid data=$(DATA) task=segmentation first_key=1 tactics=plain

@@ -138,7 +138,7 @@ def run_command_bench(quick: bool = False, out: str | Path | None = None, force:
     """
     if out:
         check_output(out, "benchmark", force)
-    rounds = {}
+    rounds: dict[str, list[Measured]] = {}
     lines = [hardware(), f"{'Seconds, as a command (from Python)':40}" + "".join(f"{step:>14}" for step in _STEPS)]
     for task, side, count in progress([("classification", 16, 150)] if quick else _CASES, "measuring"):
         with tempfile.TemporaryDirectory() as scratch:

@@ -18,7 +18,10 @@ from certdw.evidence.page import as_html
 from certdw.method.keys import KEY_FORMAT, KEY_VERSION, as_planned, commitment, completed, load_key
 from certdw.nets import guides
 from certdw.protect import api
+from certdw.protect.auditing import audit
 from certdw.publishing.survival import colour_shift
+from certdw.schemes.base import Asking
+from certdw.schemes.twins import TwinsScheme
 from certdw.twins import marks as twin_changes
 from certdw.twins.key import plans
 from certdw.twins.key.reading import pairs_of
@@ -26,7 +29,7 @@ from certdw.twins.marking import planning as twin_marking
 from certdw.twins.pairs import twins_of
 from certdw.twins.scoring import measure_preferences, most_queries
 from certdw.twins.testing.first_test import first_twins_test
-from certdw.twins.testing.results import twins_test
+from certdw.twins.testing.results import measure_versions, twins_test
 from certdw.twins.testing.sign_flips import twins_p_value
 from certdw.twins.views import View, twin_queries
 
@@ -305,3 +308,34 @@ def test_refusals_leave_nothing(certdw, marked, flags, message):
 def test_witness_says_what_it_does_to_the_data(caplog):
     api.mark(save_npz("data.npz"), "release.npz", "key", scheme="witness", rehearsal=False)
     assert load_key("key").scheme == "witness" and caplog.text.count("twins, does neither") == 1
+
+
+def test_the_budget_sets_the_size_of_the_test_and_the_p_value_pays_for_it(marked, twins_key):
+    key = completed(as_planned(replace(twins_key, plan=replace(twins_key.plan, max_queries=2000))))
+    scores = memoriser(load(marked / "data.npz"))
+
+    def labels(batch):
+        return scores(batch).argmax(1)
+
+    usual, larger, smaller = (api.verify(labels, key, search=False, budget=n) for n in (2500, 5000, 1950))
+    assert smaller.queries < 1200 < usual.queries < 2200 < larger.queries
+    for effort, result in {-1: smaller, 0: usual, 1: larger}.items():
+        [measured] = measure_versions(key, labels, effort=effort)
+        plain = twins_p_value(measured.preferences, key.plan.coins(key.draws))
+        assert result.p_value == pytest.approx(min(1, 2 ** abs(effort) * plain))
+
+
+def test_a_transcript_of_a_larger_test_passes_its_audit(marked):
+    scores = memoriser(load(marked / "release.npz"))
+    api.verify(scores, marked / "key", search=False, labels_only=True, budget=20_000, transcript="run.json")
+    assert json.loads(Path("run.json").read_text())["asking"]["effort"] == 1
+    assert not audit("run.json", marked / "key", commitment(load_key(marked / "key"))).failed
+
+
+def test_a_p_value_near_the_level_is_called_so(twins_key, marked, monkeypatch):
+    result = twins_test(twins_key, memoriser(load(marked / "data.npz")))
+    for p_value, is_near in {2e-3: True, 0.2: False}.items():
+        monkeypatch.setattr("certdw.twins.testing.results.twins_test", lambda *_, p=p_value: replace(result, p_value=p))
+        told = TwinsScheme().test(twins_key, None, Asking(), 1)
+        assert ("--budget 17700 might settle it, and its p-value is multiplied by 2" in told.reason) == is_near
+    assert "a finding takes about" in TwinsScheme().explain(told).details["power"]

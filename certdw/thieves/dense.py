@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torchvision.ops import batched_nms, complete_box_iou_loss
 
+from ..core.devices import device
 from ..datasets.data import as_batch
 from ..nets.training import seeded
 from ..twins.scoring.boxes import overlaps
@@ -63,7 +64,7 @@ class _Segmenter(DenseNet):
         return self.maps(batch)
 
     def _beside(self, batch: Tensor, truths: list[np.ndarray]) -> tuple[Tensor, Tensor]:
-        masks = torch.tensor(np.stack(truths)[:, 1::2, 1::2]).long()
+        masks = torch.tensor(np.stack(truths)[:, 1::2, 1::2], device=batch.device).long()
         return F.interpolate(self(batch), masks.shape[1:], mode="bilinear"), masks
 
     def loss(self, batch: Tensor, truths: list[np.ndarray]) -> Tensor:
@@ -91,7 +92,9 @@ class _Detector(DenseNet):
     def _parts(self, batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         "Each place, its box's corners, both in shares of the picture's sides, and its logits."
         maps = self.maps(batch)
-        down, across = torch.meshgrid(*((torch.arange(n) + 0.5) / n for n in maps.shape[2:]), indexing="ij")
+        down, across = torch.meshgrid(
+            *((torch.arange(n, device=maps.device) + 0.5) / n for n in maps.shape[2:]), indexing="ij"
+        )
         places = torch.stack([across, down], 2).flatten(0, 1)
         rows = maps.flatten(2).transpose(1, 2)
         reach = 0.1 * F.softplus(rows[..., :4])
@@ -99,7 +102,7 @@ class _Detector(DenseNet):
 
     def forward(self, batch: Tensor) -> Tensor:
         _, corners, logits = self._parts(batch)
-        low, high = (corners * torch.tensor([batch.shape[3], batch.shape[2]] * 2)).split(2, 2)
+        low, high = (corners * corners.new_tensor([batch.shape[3], batch.shape[2]] * 2)).split(2, 2)
         return torch.cat([(low + high) / 2, high - low, logits.sigmoid()], 2).transpose(1, 2)
 
     def loss(self, batch: Tensor, truths: list[np.ndarray]) -> Tensor:
@@ -107,7 +110,7 @@ class _Detector(DenseNet):
         wanted = torch.zeros_like(logits)
         losses = [logits.new_zeros(1)]
         for image, truth in enumerate(truths):
-            if len(boxes := torch.tensor(truth).float()):
+            if len(boxes := places.new_tensor(truth)):
                 sizes = boxes[:, 2:4] - boxes[:, :2]
                 near = ((places[:, None] - boxes[:, :2] - sizes / 2).abs() < (sizes / 4).clamp(min=0.022)).all(2)
                 own = boxes[torch.where(near, sizes.prod(1), 2).argmin(1)][near.any(1)]
@@ -149,7 +152,7 @@ def train_dense(
 ) -> DenseNet:
     "Return the learner of that `task`, trained on N×H×W×C `images` and their `truths`."
     with seeded(seed):
-        net = DENSE_LEARNERS[task](n_classes).to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+        net = DENSE_LEARNERS[task](n_classes).to(device(), memory_format=torch.channels_last).train()  # type: ignore[call-overload]
         net.stem.eval()
         steps = [step for _ in range(epochs or net.epochs) for step in torch.randperm(len(images)).split(8)]
         optimiser = torch.optim.AdamW([weight for weight in net.parameters() if weight.requires_grad], fused=True)
@@ -161,7 +164,7 @@ def train_dense(
                 batch = batch.flip(3)
                 own = list(map(_mirrored, own))
             optimiser.zero_grad()
-            net.loss(batch.contiguous(memory_format=torch.channels_last), own).backward()
+            net.loss(batch.to(device(), memory_format=torch.channels_last), own).backward()
             optimiser.step()
             schedule.step()
-    return net.eval()
+    return net.cpu().eval()

@@ -27,7 +27,7 @@ from ..views import View, batches_of, signed_queries, twin_queries
 # %% ../../../nbs/internals/twins/scoring/classifiers.ipynb #e66c2966
 @dataclass(frozen=True, eq=False)
 class PairPreferences:
-    "The `preferences` of the first pairs, and the `answers` to one or both twins of some, which are on the first axis."
+    "The `preferences` of the first pairs, and the `answers` to one or both twins of the first, or of those `asked`."
 
     preferences: np.ndarray
     answers: np.ndarray
@@ -35,6 +35,11 @@ class PairPreferences:
     taken: np.ndarray
     kind: str
     views: Sequence[View]
+    asked: np.ndarray | None = None
+
+    def labels(self, pairs: Pairs) -> np.ndarray:
+        "The labels that go with the answers."
+        return pairs.labels[slice(self.answers.shape[1]) if self.asked is None else self.asked]
 
 
 def ask_twins(reader: AnswerReader, wanted: np.ndarray, view: View, gain: float) -> np.ndarray:
@@ -63,10 +68,11 @@ def twin_differences(margins: np.ndarray) -> np.ndarray:
 _LEAST_VOTE = 0.1  # of the hardest pair, which is the likeliest to get another class's output
 
 
-def fit_decoder(reader: AnswerReader, answers: np.ndarray) -> Decoder:
-    "Return what the `answers` to the twins of the first pairs mean. The easier a pair, the more its vote counts."
-    labels = reader.pairs.labels[: answers.shape[1]]
-    votes = _LEAST_VOTE + (np.arange(len(labels)) / len(reader.pairs)) ** 2
+def fit_decoder(reader: AnswerReader, answers: np.ndarray, asked: np.ndarray | None = None) -> Decoder:
+    "Return what the `answers` to the twins of the first pairs, or of those `asked`, mean. Easy pairs count more."
+    asked = np.arange(answers.shape[1]) if asked is None else asked
+    labels = reader.pairs.labels[asked]
+    votes = _LEAST_VOTE + (asked / len(reader.pairs)) ** 2
     if reader.kind == "labels":
         return reader.learn(answers.ravel(), np.tile(labels, len(answers)), np.tile(votes / len(answers), len(answers)))
     return reader.learn(answers.mean(0), labels, votes)
@@ -74,21 +80,37 @@ def fit_decoder(reader: AnswerReader, answers: np.ndarray) -> Decoder:
 # %% ../../../nbs/internals/twins/scoring/classifiers.ipynb #d9080c5a
 @dataclass(frozen=True, eq=False)
 class Survey:
-    "The `answers` to one twin of each of the first pairs, what they mean, and how far he has `taken` each class."
+    "The `answers` to one twin of each of the pairs `asked`, what they mean, and how far he has `taken` each class."
 
+    asked: np.ndarray
     answers: np.ndarray
     decoder: Decoder
     taken: np.ndarray
 
 
+_FEWEST_JUDGED = 6  # pairs of a class
+
+
 def survey(reader: AnswerReader, count: int, view: View, gain: float) -> Survey:
     "Ask about that many pairs, or all, once each."
-    asked = np.arange(max(1, min(len(reader.pairs), count)))
-    labels = reader.pairs.labels[asked]
-    answers = ask_one_twin(reader, asked, asked % 2, view, gain)
-    decoder = fit_decoder(reader, answers[None])
-    margins = None if reader.kind == "labels" else decoder.margins(answers, labels)
-    return Survey(answers, decoder, class_weights(decoder.classes, decoder.right(answers, labels), labels, margins))
+    pairs = reader.pairs
+
+    def found_in(asked: np.ndarray, answers: np.ndarray) -> Survey:
+        labels = pairs.labels[asked]
+        decoder = fit_decoder(reader, answers[None], asked)
+        margins = None if reader.kind == "labels" else decoder.margins(answers, labels)
+        taken = class_weights(decoder.classes, decoder.right(answers, labels), labels, margins)
+        return Survey(asked, answers, decoder, taken)
+
+    asked = np.arange(max(1, min(len(pairs), count // (2 if reader.kind == "scores" else 1))))
+    found = found_in(asked, ask_one_twin(reader, asked, asked % 2, view, gain))
+    is_open = (found.taken > 0) | (np.bincount(pairs.labels[asked], minlength=len(found.taken)) < _FEWEST_JUDGED)
+    rest = np.arange(len(asked), len(pairs))
+    if not len(rest := rest[is_open[pairs.labels[rest]]][: max(0, count - len(asked))]):
+        return found
+    return found_in(
+        np.append(asked, rest), np.concatenate([found.answers, ask_one_twin(reader, rest, rest % 2, view, gain)])
+    )
 
 # %% ../../../nbs/internals/twins/scoring/classifiers.ipynb #c515d75f
 _WORKING = 0.25  # of the way from chance to its clean accuracy; a model of the release is nearly all the way there
@@ -97,8 +119,7 @@ _FEWEST_TELLING = 27  # groups: twice as many as can reach 10⁻⁴ if every one
 
 
 def _fault(pairs: Pairs, found: PairPreferences, accuracy: float) -> str:
-    count = found.answers.shape[1]
-    right = found.decoder.right(found.answers, pairs.labels[:count])[:, count // 2 :].mean()
+    right = found.decoder.right(found.answers, found.labels(pairs))[:, found.answers.shape[1] // 2 :].mean()
     chance = 1 / len(pairs.classes)
     if right < chance + _WORKING * (accuracy - chance):
         return f"the suspect gets only {right:.0%} of the twins right, and {accuracy:.0%} of clean images"
@@ -129,7 +150,7 @@ class ClassifierScorer(Scorer):
         preferences = regress_out(
             np.bincount(pairs.groups[:count], found.preferences, pairs.n_groups), pairs.group_reference.T
         )
-        aligned = reader.alignment(found.decoder, found.answers[0], pairs.labels[: found.answers.shape[1]])
+        aligned = reader.alignment(found.decoder, found.answers[0], found.labels(pairs))
         n_taken = int((found.taken > 0.5).sum())
         return Measurement(
             preferences, found.kind, aligned, found.views, n_taken, _fault(pairs, found, aligned.accuracy)

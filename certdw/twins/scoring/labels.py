@@ -43,6 +43,10 @@ class _Trials:
         self.n_easy = np.zeros(len(pairs), int)  # each such trial moves a pair on to its next rival
         self.rung = -1.0  # of `_STARTS`, from their middle
         self.n_adjusted = 0
+        self.starts, self.places, self.steps, self.last = np.zeros((4, len(pairs)))  # of each pair's search
+
+    def _shares(self, wanted: np.ndarray) -> np.ndarray:
+        return (self.starts * self.places * np.sqrt(abs(self.places)))[wanted]
 
     def _moved(self, wanted: np.ndarray, twins: np.ndarray, shares: np.ndarray, turn: int) -> list[np.ndarray]:
         if self.pairs.pushes.size:
@@ -61,31 +65,33 @@ class _Trials:
 
     def __call__(self, wanted: np.ndarray, turn: int) -> tuple[np.ndarray, np.ndarray]:
         "Try the `wanted` pairs for the `turn`-th time. Returns the preferred twins, as ±1 or 0, and at which shares."
+        if not (turn and self.pairs.pushes.size):  # a pair has only one push, so its later trials carry on
+            self.starts[wanted] = _STARTS[len(_STARTS) // 2 + round(self.rung)]
+            self.places[wanted], self.steps[wanted], self.last[wanted] = 1, _FIRST_STEP, np.nan
         twins = twin_queries(self.pairs, wanted, self.view, self.gain)
-        start = _STARTS[len(_STARTS) // 2 + round(self.rung)]
         signs = np.zeros(len(wanted))
-        places = np.full(len(wanted), 0.85 ** (turn * bool(self.pairs.pushes.size)))  # a pair has only one push
-        steps = np.full(len(wanted), _FIRST_STEP)
-        left = np.arange(len(wanted))
-        for number in range(_ROUNDS):
-            shares = start * places[left] * np.sqrt(abs(places[left]))
-            moved = self._moved(wanted[left], twins[:, left], shares, turn)
-            labels = self.pairs.labels[wanted[left]]
-            plus, minus = (self.decoder.right(self.reader(images), labels).astype(int) for images in moved)
-            signs[left] = plus - minus
-            is_right = plus * minus > 0
-            steps[left] /= 1 + ((is_right & (number > 0)) | (steps[left] < _FIRST_STEP))
-            places[left] += steps[left] * (plus + minus - 1)
-            if not number:
-                is_easy = is_right
-            if not len(left := left[(plus == minus) & ~is_easy[left]]):
+        is_easy = np.zeros(len(wanted), bool)
+        left = np.flatnonzero(self.last[wanted] != 0)
+        for _ in range(_ROUNDS):
+            if not len(now := wanted[left]):
                 break
+            moved = self._moved(now, twins[:, left], self._shares(now), turn)
+            plus, minus = (
+                self.decoder.right(self.reader(images), self.pairs.labels[now]).astype(int) for images in moved
+            )
+            signs[left] = plus - minus
+            way = plus + minus - 1
+            self.steps[now] /= 1 + ((way == -self.last[now]) | (self.steps[now] < _FIRST_STEP))
+            self.places[now] += self.steps[now] * way
+            self.last[now] = way
+            is_easy[left] = (way > 0) & (self.steps[now] == _FIRST_STEP)
+            left = left[(way != 0) & ~is_easy[left]]
         self.n_easy[wanted] += is_easy
         if not turn:
             self.n_adjusted += 1
             change = (is_easy.mean() - _EASY) * max(8 / self.n_adjusted, 0.4)
             self.rung = float(np.clip(self.rung + change, -len(_STARTS) // 2, len(_STARTS) // 2 - 1))
-        return signs, start * places * np.sqrt(abs(places))
+        return signs, self._shares(wanted)
 
 # %% ../../../nbs/internals/twins/scoring/labels.ipynb #a5a1aded
 _SURVEYED = 8  # at most one query in this many goes to the survey
@@ -107,7 +113,7 @@ def by_labels(reader: AnswerReader, found: Survey, view: View) -> PairPreference
     pairs = reader.pairs
     trials = _Trials(reader, found, view)
     order = np.flatnonzero(found.taken[pairs.labels] > _LEAST_TAKEN)
-    labels = pairs.labels[: len(found.answers)]
+    labels = pairs.labels[found.asked]
     is_underfitted = (
         np.average(found.decoder.right(found.answers, labels), weights=found.taken[labels] + 1e-9) < _UNDERFITTED
     )
@@ -133,7 +139,7 @@ def by_labels(reader: AnswerReader, found: Survey, view: View) -> PairPreference
     preferences = np.zeros(len(pairs))
     n_told = np.bincount(tried, abs(signs))[told]  # the trials of one pair tell much the same
     preferences[told] = weighted_preferences(sums[told] / totals[told], totals[told] / np.sqrt(n_told), references)
-    return PairPreferences(preferences, found.answers[None], found.decoder, found.taken, "labels", [view])
+    return PairPreferences(preferences, found.answers[None], found.decoder, found.taken, "labels", [view], found.asked)
 
 
 class Labels(ClassifierScorer):

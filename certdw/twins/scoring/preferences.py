@@ -53,11 +53,11 @@ def _are_all_lost(margins: np.ndarray) -> bool:
 
 
 def _probes(pairs: Pairs) -> np.ndarray:
-    "A net of tiny images gets its very hardest wrong in every view, so theirs are spread over the hardest quarter."
+    "A net of tiny images gets its very hardest wrong in every view, so theirs are more, over the hardest quarter."
     if pairs.revision < 3:
         return np.arange(min(_N_PROBES, len(pairs), pairs.max_queries // (4 * _MOST_TRIED)))
-    count = min(_N_PROBES, len(pairs), pairs.max_queries // _MOST_TRIED)
-    probes = np.arange(count) * (1 if pairs.are_photographs else max(1, len(pairs) // (4 * _N_PROBES)))
+    count = min(_N_PROBES * (1 if pairs.are_photographs else 2), len(pairs), pairs.max_queries // _MOST_TRIED)
+    probes = np.arange(count) * (1 if pairs.are_photographs else max(1, len(pairs) // (4 * count or 1)))
     return probes[np.argsort(np.arange(count) % 3, kind="stable")]
 
 
@@ -66,7 +66,7 @@ def most_probes(pairs: Pairs) -> int:
     return _MOST_TRIED * len(_probes(pairs))
 
 
-_N_HEAT = 32  # pictures after which most views drop out
+_N_HEAT = 32  # pictures, at least, after which most views drop out
 _N_FINALISTS = 3
 _FAR_BEHIND = 2.5  # standard errors
 _CLEARLY_WORSE = 1.5  # standard errors; short of that we keep the commoner view, or the better way on clean images
@@ -85,12 +85,13 @@ def _finals(
     probes = np.arange(len(_probes(reader.pairs)))
     if reader.pairs.revision < 3 or len(probes) <= _N_HEAT or not askers:
         return {place: ask(probes) for place, ask in enumerate(askers)}
-    heats = [ask(probes[:_N_HEAT]) for ask in askers]
-    margins = _margins_of(reader, [*heats, *(answers[:_N_HEAT] for answers in known)])
+    n_heat = max(_N_HEAT, len(probes) // 3)
+    heats = [ask(probes[:n_heat]) for ask in askers]
+    margins = _margins_of(reader, [*heats, *(answers[:n_heat] for answers in known)])
     behind = standard_errors_behind(_comparable(reader, margins) if rescaled else margins).round(6)
     best = np.argsort(behind, kind="stable")[: None if reader.kind == "labels" else _N_FINALISTS - 1 + bool(known)]
     passed = [i for i in range(len(askers)) if i in best and behind[i] < _FAR_BEHIND or not (i or known)]
-    return {i: np.concatenate([heats[i], askers[i](probes[_N_HEAT:])]) for i in passed}
+    return {i: np.concatenate([heats[i], askers[i](probes[n_heat:])]) for i in passed}
 
 
 _OVERSIZED = 3  # times the least spread of margins
@@ -121,7 +122,8 @@ def find_views(reader: AnswerReader) -> list[View]:
         return {view: found[view] for view in sorted(found, key=found.__getitem__) if found[view] < tie}
 
     frames = frames_for(pairs)
-    kept = best_after(frames, _CLEARLY_WORSE)
+    filtered = [View(median=True)] * (pairs.revision >= 3 and not pairs.are_photographs)  # or a crop's blur would win
+    kept = best_after([*frames, *filtered], _CLEARLY_WORSE)
     frame = frames[0] if frames[0] in kept and pairs.revision >= 3 else next(iter(kept))
     if frame.border:  # tiny images have two frames fewer, which leaves room for these
         frame = next(iter(best_after([View(border=border) for border in (1, 3, 6, 8)])))

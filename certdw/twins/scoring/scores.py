@@ -58,7 +58,8 @@ class Scores(ClassifierScorer):
             return replay_scores(reader, views)
         gain = 1 if pairs.are_photographs else _TINY_GAIN
         found = survey(reader, int(self.surveyed * _n_left(reader.suspect)), views[0], gain)
-        labels = pairs.labels[: len(found.answers)]
+        numbers = found.asked
+        labels = pairs.labels[numbers]
         taken = found.taken[labels]
         answers = np.stack([found.answers] * 2)  # a pair whose other twin is never asked about is a tie
         weights = hardness_weights(found.decoder.margins(found.answers, labels).round(9), taken)
@@ -66,24 +67,25 @@ class Scores(ClassifierScorer):
             : max(1, min(np.count_nonzero(taken), _n_left(reader.suspect)))
         ]
         for number, step in enumerate(filter(len, np.split(asked, [_N_FIRST]))):
-            answers[1 - step % 2, step] = ask_one_twin(reader, step, 1 - step % 2, views[0], gain)
+            other = 1 - numbers[step] % 2
+            answers[other, step] = ask_one_twin(reader, numbers[step], other, views[0], gain)
             tied = twin_differences(found.decoder.margins(answers[:, step], labels[step])) == 0
             if not number and tied.mean() > _MOST_TIED:
                 return by_labels(reader, found, views[0])
-        decoder = fit_decoder(reader, answers)
+        decoder = fit_decoder(reader, answers, numbers)
         margins = decoder.margins(answers, labels)
         weights = hardness_weights(margins.mean(0), taken)
         n_views = np.ones(len(labels))
         for view in views[1:]:
             count = min(round(_ASKED_AGAIN * taken.sum()), _n_left(reader.suspect) // 2)
             if len(again := asked[:count]):
-                margins[:, again] += decoder.margins(ask_twins(reader, again, view, gain), labels[again])
+                margins[:, again] += decoder.margins(ask_twins(reader, numbers[again], view, gain), labels[again])
                 n_views[again] += 1
-        references = reference_differences(pairs, asked, decoder.classes, found.taken, views[0], gain)
-        preferences = np.zeros(len(labels))
+        references = reference_differences(pairs, numbers[asked], decoder.classes, found.taken, views[0], gain)
+        preferences = np.zeros(len(pairs))
         differences = twin_differences(margins / n_views)[asked]
-        preferences[asked] = weighted_preferences(differences, weights[asked], references)
-        return PairPreferences(preferences, answers, decoder, found.taken, self.kind, views)
+        preferences[numbers[asked]] = weighted_preferences(differences, weights[asked], references)
+        return PairPreferences(preferences, answers, decoder, found.taken, self.kind, views, numbers)
 
     def most_queries(self, pairs: Pairs) -> int:
         return Labels().most_queries(pairs)

@@ -109,14 +109,14 @@ def _searched(version: Key, key_path: Path, pool: ImagePool) -> tuple[list[int],
 def _rows(
     pool: ImagePool, version: Key, places: list[int], pairs: Iterable[Pair], matches: list[Match]
 ) -> Iterator[dict]:
-    "A row for each of the `matches` that found an image, with small copies of both pictures."
+    "A row for each image that the `matches` found, with how much is unexplained, and a function for both pictures."
     stored = getattr(getattr(version.plan, "roster", None), "names", None)
     names = None if stored is None else json.loads(stored.tobytes())
     for number, (place, pair, match) in enumerate(zip(places, pairs, matches, strict=True)):
-        if match.image is not None:
+        for image, unexplained in match.images:
             unnamed = f"picture {number + 1 if place < 0 else place + 1} of version {len(version.versions)}"
-            row = {"file": pool.name(match.image), "photograph": names[place] if names else unnamed}
-            yield row | {"pictures": partial(_side_by_side, pool, match.image, pair[0])}
+            row = {"file": pool.name(image), "photograph": names[place] if names else unnamed}
+            yield row | {"unexplained": unexplained, "pictures": partial(_side_by_side, pool, image, pair[0])}
 
 
 def _side_by_side(pool: ImagePool, image: int, file: bytes) -> tuple[np.ndarray, np.ndarray]:
@@ -155,7 +155,8 @@ def traced(found: Path, key: Key, key_path: Path) -> dict[str, Any]:
         for version, own, read, found_here in zip(key.versions, places, readers, matches, strict=True)
         for row in _rows(pool, version, own, read(), found_here)
     ]
-    rows.sort(key=lambda row: row["file"])
+    best = {row["file"]: row for row in sorted(rows, key=lambda row: -row["unexplained"])}
+    rows = [best[file] for file in sorted(best)]
     preferences = [
         np.bincount(groups, np.nan_to_num(multiples).clip(-1, 1), version.plan.n_groups)
         for version, (groups, multiples) in zip(key.versions, each, strict=True)
@@ -164,9 +165,9 @@ def traced(found: Path, key: Key, key_path: Path) -> dict[str, Any]:
     level = key.versions[0].plan.level
     return {
         "n_images": len(pool.sizes),
-        "n_known": len(rows),
-        "pictures": tuple(row.pop("pictures") for row in rows),
-        "matches": tuple(rows),
+        "n_known": sum(match.image is not None for match in chain(*matches)),
+        "pictures": tuple(row["pictures"] for row in rows),
+        "matches": tuple({name: row[name] for name in ("file", "photograph")} for row in rows),
         "p_value": min(claim.p_value for claim in each_copy),
         "public_p_value": each_copy[0].p_value,
         "level": level,

@@ -29,13 +29,21 @@ Pair = tuple[bytes, bytes, np.ndarray]  # its two files, and its group or its ce
 class Match(NamedTuple):
     """For each coin of a pair, its group and the multiple of δ in the pool's `image`, or NaN where that is not seen.
 
-    The pair leaves a share of that image `unexplained`. If it was not found, `image` is None.
+    The pair leaves a share of that image `unexplained`. If it was not found, `image` is None. `others` are further
+    images that show it, each with its own share.
     """
 
     groups: np.ndarray
     multiples: np.ndarray
     image: int | None = None
     unexplained: float = _MOST_UNEXPLAINED
+    others: tuple[tuple[int, float], ...] = ()
+
+    @property
+    def images(self) -> tuple[tuple[int, float], ...]:
+        "Every image that shows the pair, with its share. Beside the best, only one that fits about as well counts."
+        close = tuple(one for one in self.others if one[1] <= max(5 * _CLOSE, 2 * self.unexplained))
+        return () if self.image is None else ((self.image, self.unexplained), *close)
 
 
 def _unmatched(pair: Pair) -> Match:
@@ -53,8 +61,10 @@ def _better(match: Match, pair: Pair, picture: np.ndarray, image: int, found: np
     fit = np.linalg.lstsq(terms @ terms.T, terms @ found[shown])[0]
     left = found[shown] - fit @ terms
     unexplained = float(left.var() / (found[shown].var() + 1e-6))
-    if not unexplained <= match.unexplained or not found[shown].std():
+    if not found[shown].std():
         return match
+    if not unexplained <= match.unexplained:
+        return match._replace(others=(*match.others, (image, unexplained)))
     groups = cells_at(np.broadcast_to(pair[2], (GRID, GRID)), found.shape)
     multiples = np.full(len(match.groups), np.nan)
     for n, group in enumerate(match.groups):
@@ -62,7 +72,7 @@ def _better(match: Match, pair: Pair, picture: np.ndarray, image: int, found: np
         if here.sum() > _LEAST_SHOWN * (groups == group).sum():
             own = left[here] @ terms[0, here] / (terms[0, here] @ terms[0, here] + 1e-9)
             multiples[n] = (fit[0] + own) / max(fit[1], 0.2)
-    return Match(match.groups, multiples, image, unexplained)
+    return Match(match.groups, multiples, image, unexplained, match.images)
 
 
 def whole_matches(pool: ImagePool, pairs: Iterable[Pair], total: int) -> Iterator[Match]:
@@ -82,7 +92,7 @@ def whole_matches(pool: ImagePool, pairs: Iterable[Pair], total: int) -> Iterato
 def all_matches(pool: ImagePool, pairs: Callable[[], Iterable[Pair]], total: int) -> list[Match]:
     "Return the same among images that may also be cropped, mirrored, turned or framed. `pairs` may be called twice."
     matches = list(whole_matches(pool, pairs(), total))
-    settled = {match.image for match in matches if match.unexplained <= _CLOSE}
+    settled = {image for match in matches for image, unexplained in match.images if unexplained <= _CLOSE}
     others = [i for i, size in enumerate(pool.sizes) if i not in settled and size.min() >= SMALLEST_PHOTOGRAPH]
     if not others:
         return matches
@@ -90,7 +100,7 @@ def all_matches(pool: ImagePool, pairs: Callable[[], Iterable[Pair]], total: int
 
     index = CornerIndex(pool, others)
     for n, pair in enumerate(progress(pairs(), "looking for altered twins", total)):
-        if matches[n].unexplained > _CLOSE and min((picture := unpacked(pair[0])).shape[:2]) >= SMALLEST_PHOTOGRAPH:
+        if min((picture := unpacked(pair[0])).shape[:2]) >= SMALLEST_PHOTOGRAPH:
             for place in index.placements(picture):
                 matches[n] = _better(matches[n], pair, picture, place.image, *registered(pool, place, picture))
     best = {match.image: match.unexplained for match in sorted(matches, key=lambda match: -match.unexplained)}
