@@ -218,7 +218,7 @@ def test_the_interactive_page_has_the_numbers_of_the_package(address, browser):
     page, rng = browser.new_page(), np.random.default_rng(0)
     page.goto(f"{address}2_method/08_explorer.html")
     regions = set()
-    for dataset, scores in read_scores(ROOT / "results/scores.csv").groupby("dataset"):
+    for dataset, scores in read_scores(ROOT / "results/paper/scores.csv").groupby("dataset"):
         page.select_option("#dataset", dataset)
         for place, (sigma, cell) in enumerate(scores.groupby("sigma")):
             drawn = tuple(rng.integers([0, 1, 0], [51, 51, 201]) / 100)

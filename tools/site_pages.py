@@ -27,6 +27,7 @@ PARTS = {
     "formats": "Bytes in, the same bytes with new pixels or cells out",
     "core": "Small shared things",
 }
+_RUNS = {"paper": "with the paper's nets", "": "with the cheap nets"}
 REACH = 6  # the explorer's table of the normal distribution runs from −REACH to REACH
 
 
@@ -76,8 +77,12 @@ def executed(group: str) -> str:
         if found := re.fullmatch(r".+-sigma-(.+)|witness-(.+)", path.stem):
             title = f"On {found[2]}" if found[2] else f"σ = {found[1]}"
             opening = ""
-        parts += [f"## {title}{f', in the run {run}' * bool(run)} {{#{run}{path.stem}}}", opening]
+        name = _RUNS.get(run, f"in the run {run}") if found and found[1] or run else ""
+        parts += [f"## {title}{f', {name}' * bool(name)} {{#{run}{path.stem}}}", opening]
         parts.append(f"This is `{path.relative_to(ROOT).as_posix()}`.")
+        if found and found[1]:
+            flags = "--profile tables --out results/paper" if run else "--profile cpu --out results"
+            parts.append(f"`certdw grid {flags} --data data --dataset {group}` gives its table.")
         for cell in cells[1:]:
             if cell.cell_type == "markdown":
                 parts.append(re.sub(r"(?m)^#", "##", cell.source))
@@ -114,12 +119,12 @@ def _explorer_scores(table: Path) -> dict[str, list[dict]]:
 
 
 def explorer() -> str:
-    """The form of the interactive page, with what its script needs of the reference run's scores."""
+    """The form of the interactive page, with what its script needs of the scores of the paper's nets."""
     import numpy as np
     from scipy.special import ndtr
 
     normal = ndtr(np.linspace(-REACH, REACH, 4001)).round(13).tolist()
-    values = {"SCORES": _explorer_scores(ROOT / "results/scores.csv"), "REACH": REACH, "NORMAL": normal}
+    values = {"SCORES": _explorer_scores(ROOT / "results/paper/scores.csv"), "REACH": REACH, "NORMAL": normal}
     constants = "\n".join(f"const {name} = {json.dumps(value)};" for name, value in values.items())
     form = (ROOT / "tools/explorer.html").read_text(encoding="utf-8")
     return as_raw_html(f'{form}<script>{constants}</script>\n<script src="../assets/explorer.js"></script>')

@@ -24,6 +24,10 @@ jobs:
       - uses: actions/upload-pages-artifact@v3
         with:
           path: _site
+      - name: Check the links to other sites
+        uses: lycheeverse/lychee-action@v2
+        with:
+          args: --scheme https --scheme http --exclude-all-private --accept 200..=299,403,429 --root-dir ${{ github.workspace }}/_site '_site/**/*.html'
 
   deploy:
     needs: build

@@ -232,6 +232,9 @@ class Grid:
         self.score_all(datasets)
         summary = self.write_summary()
         table = summary.reindex(columns=_PRINTED).round({"tau": 3}).to_string(index=False)
+        table += "\n\nThe smoke profile only shows that everything runs. Its figures mean nothing." * (
+            self.profile == "smoke"
+        )
         if self.trained_only:  # a notebook would train the models that its cell lacks
             return f"{table}\n\nWrote scores.csv, summary.csv and summary-wsr90.csv in {self.folder}"
         shared = {name: str(getattr(self, name) or "") for name in ("profile", "out", "settings", "data", "cache")}

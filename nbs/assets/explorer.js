@@ -1,4 +1,4 @@
-// The paper's threshold and certified region over SCORES, which the site's build writes from results/scores.csv.
+// The paper's threshold and certified region over SCORES, which the site's build writes from results/paper/scores.csv.
 "use strict";
 (() => {
   const $ = (id) => document.getElementById(id);
@@ -103,5 +103,6 @@
   $("dataset").selectedIndex = $("dataset").length - 1;
   $("sigma").value = Math.max(0, SCORES[$("dataset").value].length - 2);
   $("explorer").addEventListener("input", update);
+  addEventListener("pageshow", () => setTimeout(update)); // after Back, the browser has put the form's values back
   update();
 })();
