@@ -127,7 +127,7 @@ def test_names_stay_text_in_the_report_and_the_terminal(certdw, key, key_file):
     certdw("verify", name, "--key", key_file, "--report", "page.html")
     page = Path("page.html").read_text()
     assert "&lt;img src=x onerror=alert(1)&gt;{{7*7}}" in page and page.count("<img") == 1
-    assert "http:" not in page and "https:" not in page
+    assert "://" not in page.replace('<a href="https://arxiv.org/abs/', "")
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_the_gains_of_redrawn_versions_give_no_standing(twins_key, innocent):
 def test_a_challenge_covers_only_the_version_that_it_completed(marked, twins_key, innocent):
     first = completed(as_planned(twins_key), "round 7")
     public = {"digest": first.digest, "challenge": "round 7"}
-    result, outcome = audited(innocent, with_redrawn_versions(first, innocent, 3, 300), **public)
+    result, outcome = audited(innocent, with_redrawn_versions(first, innocent, 5, 300), **public)
     assert result.verdict == "trained-on" and not outcome.failed and outcome.standing == "if-honest"
 
 

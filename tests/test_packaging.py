@@ -70,6 +70,7 @@ def test_every_library_that_the_package_imports_is_a_requirement():
         "huggingface_hub",
         "google",
         "art",
+        "datasets",  # only for one of its own data sets, which the caller has made with it
     }
     providers = packages_distributions()
     for module in imported - sys.stdlib_module_names - brought - {"certdw"}:

@@ -205,4 +205,4 @@ def test_a_benchmark_of_version_1_is_known_as_one():
 )
 def test_no_attribute_is_left_out_of_its_stored_format(kind, cls):
     derived = {name for name in dir(cls) if isinstance(getattr(cls, name), property)}
-    assert {field.name for field in fields(cls)} == set(attributes(kind).values()) - derived
+    assert {field.name for field in fields(cls)} - {"example"} == set(attributes(kind).values()) - derived

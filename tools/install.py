@@ -28,7 +28,6 @@ PAIR = ("torch", "torchvision")  # A torchvision loads only beside the build of 
 NOT_FOR_DEMO = {
     "dask": ["dask", "distributed"],
     "ipykernel": ["ipykernel", "IPython"],
-    "opencv-python-headless": ["cv2"],
     "papermill": ["papermill", "nbclient", "nbformat", "jupyter_client", "jupyter_core"],
     "pyarrow": ["pyarrow"],
     "pycocotools": ["pycocotools"],

@@ -5,7 +5,7 @@ description: How do the settings of the paper's test decide who is caught?
 
 from tools.site_pages import explorer
 
-print(f"""Move the settings over the scores of [the run with the paper's nets](../4_results/01_reproduction.ipynb). The benign
+print(f"""Move the settings over the scores of [the paper's nets](../4_results/01_reproduction.ipynb). The benign
 models' principal probabilities (PP) set τ. A watermarked model is *verified* if its robustness W is above τ, and
 *certified* inside the shaded region.
 

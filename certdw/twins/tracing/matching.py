@@ -15,6 +15,7 @@ from scipy.ndimage import laplace
 from ...core.progress import progress
 from ...datasets.pools import ImagePool, in_grey, thumbnail_of, unit_rows
 from ..pairs import GRID, SMALLEST_PHOTOGRAPH, cells_at, decoded, unpacked
+from .registration import CornerIndex, registered
 
 # %% ../../../nbs/internals/twins/tracing/matching.ipynb #72fb6ed2
 _LEAST_LIKENESS = 0.7
@@ -96,8 +97,6 @@ def all_matches(pool: ImagePool, pairs: Callable[[], Iterable[Pair]], total: int
     others = [i for i, size in enumerate(pool.sizes) if i not in settled and size.min() >= SMALLEST_PHOTOGRAPH]
     if not others:
         return matches
-    from certdw.twins.tracing.registration import CornerIndex, registered  # OpenCV is slow to import
-
     index = CornerIndex(pool, others)
     for n, pair in enumerate(progress(pairs(), "looking for altered twins", total)):
         if min((picture := unpacked(pair[0])).shape[:2]) >= SMALLEST_PHOTOGRAPH:
