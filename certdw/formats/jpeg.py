@@ -125,15 +125,20 @@ def _planes(image: Image.Image, space: str | None) -> list[Image.Image]:
     return planes
 
 
-def _components(planes: list[Image.Image], frame: bytes, steps: dict[int, np.ndarray]) -> dict[int, _Component]:
+def _components(
+    planes: list[Image.Image], frame: bytes, steps: dict[int, np.ndarray], known: dict[int, np.ndarray]
+) -> dict[int, _Component]:
+    "The components of `planes` by their names. The coefficients of some may be `known`."
     sampling = [divmod(byte, 16) for byte in frame[7::3]]
     most_across, most_down = map(max, zip(*sampling, strict=True))
     units = -(-planes[0].height // (8 * most_down)), -(-planes[0].width // (8 * most_across))
     found = {}
     for name, plane, (across, down), table in zip(frame[6::3], planes, sampling, frame[8::3], strict=True):
-        small = _shrunk(plane, most_across // across, most_down // down)
-        coefficients = _coefficients(small, steps[table], units[0] * down, units[1] * across)
-        found[name] = _Component(coefficients, across, down, (-(-small.shape[0] // 8), -(-small.shape[1] // 8)))
+        wide, high = most_across // across, most_down // down
+        if (coefficients := known.get(name)) is None:
+            coefficients = _coefficients(_shrunk(plane, wide, high), steps[table], units[0] * down, units[1] * across)
+        extent = -(-plane.height // (8 * high)), -(-plane.width // (8 * wide))
+        found[name] = _Component(coefficients, across, down, extent)
     if len(found) < len(planes):
         raise ValueError("two of its components have one name")
     return found
@@ -200,7 +205,7 @@ def _stock_tables() -> dict[int, _Table]:
     return {table.number: table for body in bodies for table in _tables(body)}
 
 
-def _stored_colour(parts: list[Segment], steps: dict[int, np.ndarray]) -> dict[int, _Component]:
+def _stored_colour(parts: list[Segment], steps: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
     """The coefficients of the two colour components, as the file has them.
 
     A decoder cuts the padding off and clips strong colours. So we hand it the file with whole blocks for its size, and
@@ -217,7 +222,8 @@ def _stored_colour(parts: list[Segment], steps: dict[int, np.ndarray]) -> dict[i
     bodies = {frame.marker: frame.body[:1] + size + frame.body[5:], _QUANTISATION: tables}
     probe = b"".join(bytes(replace(part, body=bodies.get(part.marker, part.body))) for part in parts)
     layout = frame.body[:7] + b"\x11" + frame.body[8:] if is_halved else frame.body
-    return dict(list(_components(_decoded(probe, 1 + is_halved), layout, small).items())[1:])
+    found = _components(_decoded(probe, 1 + is_halved), layout, small, {layout[6]: np.zeros(0)})
+    return {name: component.coefficients for name, component in list(found.items())[1:]}
 
 
 def _decoded(file: bytes, shrunk: int = 1) -> list[Image.Image]:
@@ -229,10 +235,8 @@ def _decoded(file: bytes, shrunk: int = 1) -> list[Image.Image]:
 def _code_again(parts: list[Segment], planes: list[Image.Image], same_colour: bool) -> None:
     frame = next(part for part in parts if part.marker in (*_SEQUENTIAL, _PROGRESSIVE))
     steps = dict(table for part in parts if part.marker == _QUANTISATION for table in _steps(part.body))
-    components = _components(planes, frame.body, steps)
-    if same_colour and frame.body[7] == max(frame.body[7::3]):
-        for name, stored in _stored_colour(parts, steps).items():
-            components[name] = components[name]._replace(coefficients=stored.coefficients)
+    keeps_colour = same_colour and frame.body[7] == max(frame.body[7::3])
+    components = _components(planes, frame.body, steps, _stored_colour(parts, steps) if keeps_colour else {})
     current = {} if any(part.marker == _HUFFMAN for part in parts) else _stock_tables()
     restarts = 0
     defined = []

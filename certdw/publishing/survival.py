@@ -51,13 +51,14 @@ def visibility(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     side = min(_BLOCK, *before.shape[:2])
     rows, columns = (length // side for length in before.shape[:2])
     old, new = (
-        image[: rows * side, : columns * side, image.shape[2] // 2]
-        .astype(np.float32)
-        .reshape(rows, side, columns, side)
-        for image in (before, after)
+        image[: rows * side, : columns * side, image.shape[2] // 2].astype(np.float32) for image in (before, after)
     )
-    texture = sum(np.abs(np.diff(old, axis=axis, prepend=old.take([0], axis))).mean((1, 3)) for axis in (1, 3))
-    return np.abs(new - old).mean((1, 3)) / (2 + texture)
+
+    def mean(levels: np.ndarray) -> np.ndarray:
+        return cv2.resize(np.abs(levels), (columns, rows), interpolation=cv2.INTER_AREA)
+
+    down, across = np.diff(old, axis=0, prepend=old[:1]), np.diff(old, axis=1, prepend=old[:, :1])
+    return mean(new - old) / (2 + mean(down) + mean(across))
 
 
 def _survival(old: np.ndarray, new: np.ndarray, change: np.ndarray) -> float:
