@@ -160,10 +160,10 @@ TWINS = $(BIN)/python tools/run_experiment.py twins runs/twins/last.ipynb out=re
 BUTTERFLIES = $(TWINS) dataset=butterflies data=$(DATA) keys=5
 CARTOONS = $(TWINS) dataset=cartoons data=$(DATA) images=1400 classes=6 keys=5
 twins-study: dev
-	$(BUTTERFLIES) images=1400 classes=24 learners=resnet50-head tactics="plain third"
+	$(BUTTERFLIES) images=1400 classes=24 learners=resnet50-head tactics="plain third honest"
 	$(BUTTERFLIES) images=1200 learners=resnet50-head tactics=diluted
 	$(BUTTERFLIES) images=400 learners=resnet50-head tactics=diluted answers=scores
-	$(CARTOONS) learners="resnet18-head vit-head" tactics=plain
+	$(CARTOONS) learners="resnet18-head vit-head resnet18-tuned" tactics=plain
 	$(TWINS) dataset=cifar10 data=$(DATA) images=5000 keys=5 tactics="plain median honest" servers="plain adversarial"
 	$(TWINS) dataset=unlabelled data=$(DATA)/imagenette-all images=1000 task=unlabelled learners=resnet18-head tactics=plain answers=scores
 	$(TWINS) dataset=camvid data=$(DATA) task=segmentation

@@ -16,6 +16,7 @@ SLOW = (
     "test_studies.py",
     "test_the_study_and_its_rehearsal_run",
     "test_the_gains_of_redrawn_versions",
+    "test_the_benchmark_of_commands",
     "1_start/02_tutorial",
     "1_start/03_demo",
     "1_start/05_your_own_idea",

@@ -142,3 +142,10 @@ def test_a_fault_of_the_installation_gets_one_line_and_a_bug_does_not(certdw, mo
     monkeypatch.setattr(api, "train", Mock(side_effect=error))
     with pytest.raises(type(error)) if message is None else nullcontext():
         assert message in certdw("train", "mnist5k", "--out", "m.onnx", status=2)
+
+
+def test_the_benchmark_of_commands_times_each_step_both_ways(certdw):
+    table = certdw("bench", "--commands", "--quick", "--out", "bench.json")
+    rounds = json.loads(Path("bench.json").read_text())["rounds"]
+    assert len(rounds) == 10 and all(one["seconds"] > 0 for [one] in rounds.values())
+    assert table.splitlines()[-1].startswith("classification, 150 of 16 pixels")
