@@ -106,7 +106,7 @@ def pretrained_guide(shape: Sequence[int]) -> Guide:
     Raises `InputError` if the weights (47 MB) can neither be found in the Hugging Face cache nor downloaded.
     """
     trunk = _pretrained_trunk().to(getattr(torch, resolve_precision()))
-    return Guide("pretrained", trunk, nn.Identity(), 512, [192 if min(shape[:2]) >= 128 else 128])
+    return Guide("pretrained", trunk, nn.Identity(), 512, (160, 224) if min(shape[:2]) >= 128 else (96, 128))
 
 
 def region_guide(shape: Sequence[int]) -> Guide:
