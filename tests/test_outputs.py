@@ -44,6 +44,7 @@ def shop(brief_guides, certdw):
     Path("verify --json").write_text(json.dumps(result.as_dict()))
     for flags in ([], ["--json"]):
         Path(" ".join(["trace", *flags])).write_text(certdw("trace", "leak.npz", "--key", "key", *flags))
+    package.trace("leak.npz", "key", "trace report")
     Path("describe").write_text(certdw("describe", "key"))
     certdw(*"disclose key --out part --part 1 --licensee".split(), "Leaky Customer")
     package.verify(thief, "part", search=False, transcript="transcript")
@@ -53,7 +54,9 @@ def shop(brief_guides, certdw):
     return {
         "The release": ["release.npz"],
         "A licensee's copy": ["leak.npz"],
-        "The report, and the text of `verify` and `trace`": ["report", "verify", "trace"],
+        "The text of `verify` and `trace`": ["verify", "trace"],
+        "The report of `verify`": ["report"],
+        "The report of `trace`": ["trace report"],
         "A transcript, and its audit": ["transcript", "whole transcript", "audit"],
         "A disclosed key": ["part"],
         "`describe`, and the JSON of `verify` and `trace`": ["describe", "verify --json", "trace --json"],
@@ -91,7 +94,9 @@ def test_each_output_holds_what_the_manual_says_and_no_more(shop):
     for name, paths in shop.items():
         for content in map(stored_in, paths):
             found = [extent(content, originals, "Of its parts"), extent(content, secrets, "Of its parts")]
-            assert [*found, extent(content, names, "Those at issue")] == rows[name], name
+            first = int(name.startswith("The report"))  # its pictures are coded afresh, and are counted below
+            assert [*found, extent(content, names, "Those at issue")][first:] == rows[name][first:], name
+    assert stored_in("report").count(b"data:image/jpeg") == 3  # two twins and their difference
 
 
 def test_a_key_of_version_5_discloses_no_original_unless_she_accepts_it(brief_guides, certdw):

@@ -299,7 +299,7 @@ def test_instance_masks_are_caught(marked):
     ("garble", "why"),
     [
         (lambda out: {"out": torch.stack([out[:, :2].amax(1), out[:, 2]], 1)}, "intersection over union is only"),
-        (lambda out: {"out": out.roll(7, 3)}, "near chance"),
+        (lambda out: {"out": out.roll((29, 41), (2, 3))}, "near chance"),
         (lambda out: {"out": out, "more": torch.zeros(1, 7)}, "leaves over more"),
     ],
 )
@@ -307,7 +307,7 @@ def test_an_answer_that_is_partly_read_is_inconclusive(marked, garble, why):
     honest = segmenter(marked / "masks/images")
     result = package.verify(lambda batch: garble(honest(batch)["out"]), marked / "masks.key", search=False)
     assert result.verdict == "inconclusive"
-    assert all(text in result.reason for text in (why, "out (1, ", "--decode"))
+    assert all(text in result.reason for text in (why, "out (1, ", "--decode")), result.reason
 
 
 def test_a_decoder_is_the_way_out_and_earns_no_standing(marked):
@@ -362,9 +362,9 @@ def test_tiny_pictures_are_sent_as_they_are():
     assert any(image[::3, ::3].tobytes() in sent for image in IMAGES)
 
 
-def test_masks_are_rehearsed_with_an_own_guide_too(certdw, marked, brief_guides):
-    message = certdw("mark", marked / "masks", *"--out release --key key --guide own --seed 0".split(), status=2)
-    assert "the rehearsal forecasts" in message and not Path("key").exists()
+def test_masks_are_rehearsed_with_an_own_guide_too(certdw, marked, brief_guides, caplog):
+    told = json.loads(certdw("mark", marked / "masks", *"--out release --key key --guide own --seed 0 --json".split()))
+    assert told["rehearsal_p_value"] > 1e-4 and "would probably catch nobody" in caplog.text
 
 
 def test_a_part_of_a_key_for_masks_is_tested_and_holds_no_other_original(marked):
