@@ -149,7 +149,7 @@ class VerifyOptions:
     datatype: str | None = _option(None, "A server's datatype, such as FP32, UINT8, or BYTES for image files.")
     _: KW_ONLY
     decode: Decoder = _option(
-        None, "Pass each answer through a function, or MODULE:FUNCTION, or take it from a JSON path such as $.result."
+        None, "Pass each answer through a function, or MODULE:FUNCTION, or take it from a JSON path."
     )
     range: Sequence[float] | None = _option(
         None, "The values of black and white that the suspect takes, such as 0,255."
