@@ -114,6 +114,13 @@ class Twins:
         return sum(len(part.groups) for part in self.disclosed.values())
 
     @property
+    def pair_places(self) -> list[int]:
+        "The place in the roster of each pair's image, the hardest first."
+        parts = self.disclosed.values()
+        order = np.argsort(np.concatenate([part.ranks for part in parts]))
+        return np.concatenate([part.images for part in parts])[order].tolist()
+
+    @property
     def n_choices(self) -> int:
         "Among how many keys of this commitment the owner has chosen. The whole key is no choice."
         return 1 if len(self.disclosed) == N_PARTS else 2**N_PARTS - 1

@@ -32,11 +32,9 @@ def name_at(version: Key, place: int) -> str:
 
 def _rows_in(version: Key) -> dict[int, Row]:
     "The rows that the key holds as pairs, by their places in the roster."
-    parts = version.plan.parts
-    places = np.concatenate([part.images for part in parts])[np.argsort(np.concatenate([part.ranks for part in parts]))]
     pairs = pairs_of(version)
     rows = {}
-    for pair, (place, (picture, change)) in enumerate(zip(places.tolist(), pairs.files, strict=True)):
+    for pair, (place, (picture, change)) in enumerate(zip(version.plan.pair_places, pairs.files, strict=True)):
         cells = pairs.regions[pair, 0].astype("<i2").tobytes() if pairs.regions.size else b""
         rows[place] = Row(picture.tobytes(), change.tobytes(), cells)
     return rows

@@ -22,7 +22,7 @@ from ...datasets.pools import ImagePool, open_pool, pool_of, unit_rows
 from ...method.keys import Key
 from ...publishing.sources import Source
 from ...publishing.staging import store_folder
-from ..key.plans import Roster, Twins
+from ..key.plans import Roster
 from ..key.reading import known_images, pairs_of, reference_problem
 from ..marking.restoring import name_at, restore
 from ..marking.store import Store
@@ -47,13 +47,6 @@ def _coefficients_in(pool: ImagePool, version: Key) -> tuple[np.ndarray, np.ndar
 
 _MOST_SCANNED = 3000  # pictures; among more, only those that look most like the found ones are compared
 _N_SHORTLISTED = 12  # for each way of looking at a found image
-
-
-def _places_of_pairs(plan: Twins) -> list[int]:
-    parts = plan.disclosed.values()
-    return np.concatenate([part.images for part in parts])[
-        np.argsort(np.concatenate([p.ranks for p in parts]))
-    ].tolist()
 
 
 def _shortlist(pool: ImagePool, store: Store, names: Mapping[str, int]) -> list[int]:
@@ -86,7 +79,7 @@ def _searched(version: Key, key_path: Path, pool: ImagePool) -> tuple[list[int],
     roster = getattr(plan, "roster", None)
     places = np.flatnonzero(roster.groups >= 0).tolist() if isinstance(roster, Roster) else []
     if len(places) <= plan.n_pairs or not store_folder(key_path).exists():
-        return _places_of_pairs(plan) if places else [-1] * plan.n_pairs, partial(_pairs_in_key, version)
+        return plan.pair_places if places else [-1] * plan.n_pairs, partial(_pairs_in_key, version)
     store = Store(key_path)
     has_cells = TASKS[version.task].has_cells
     if (
