@@ -361,3 +361,13 @@ def test_the_manuals_page_runs(certdw, monkeypatch):
     assert all("Acme" in said[name] for name in ("verify", "trace", "describe"))
     assert said["rehearse"].count("p = ") == 3 and "--psnr" in said["rehearse"]
     assert load("release-2").n_classes == 11
+
+
+def test_a_licensee_is_served_after_a_version_that_added_no_image(here, certdw):
+    os.remove("data/kind0/0.png")
+    certdw(*"mark data --out v2 --key key --extend".split())
+    assert (
+        15
+        <= json.loads(certdw(*"mark data --out copy --key key --licensee Di --json".split()))["pictures_to_name"]
+        <= 25
+    )

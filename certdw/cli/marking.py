@@ -136,11 +136,7 @@ def mark(
         result |= {"scheme": marked.key.scheme, "key": str(key)}
         if isinstance(marked.key.plan, Twins):
             result["rehearsal_p_value"] = marked.key.versions[0].record.get("forecast")
-            result["pictures_to_name"] = (
-                pictures_to_name(marked.key.versions[0] if options.extend else marked.key)
-                if not marked.key.planned
-                else None
-            )
+            result["pictures_to_name"] = None if marked.key.planned else pictures_to_name(marked.key)
         if marked.summary is None:
             result["digest"] = commitment(marked.key)
         else:

@@ -120,7 +120,7 @@ def _side_by_side(pool: ImagePool, image: int, file: bytes) -> tuple[np.ndarray,
 def pictures_to_name(key: Key) -> int:
     "Return about how many found pictures it takes to name one more licensee of `key`, or 0 if it has too few coins."
     n_coins = math.ceil(math.log2((corrections(key)[1] + 2 - bool(key.licensees)) / key.plan.level))
-    groups = key.plan.roster.groups
+    groups = key.versions[0].plan.roster.groups  # a later version may add few images, or none
     sizes = np.bincount(groups[groups >= 0])
     if TASKS[key.task].has_cells:
         return math.ceil(n_coins / TASKS[key.task].worth)
