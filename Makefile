@@ -1,11 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-DATA ?= data
 # More arguments for pytest, such as ARGS=--times or ARGS="-k witness".
 ARGS ?=
 
 .PHONY: demo install dev test test-slow test-all quick test-tools pytest test-lowest test-site test-mlserver test-gradio lint chapters book export hooks lab docs preview browser quarto
-.PHONY: check-install figures demo-seeds witness-study twins-study
+.PHONY: check-install figures demo-seeds
 
 demo: .venv/has-demo
 	$(BIN)/certdw demo
@@ -146,28 +145,3 @@ figures: install
 
 demo-seeds: install
 	$(BIN)/python -c "from certdw.demo import play_seeds; play_seeds()"
-
-# About an hour on 2 cores from nothing. DATA is a folder with cifar10.npz, gtsrb.npz and imagenette/.
-WITNESS = $(BIN)/python tools/run_experiment.py witness results/notebooks/witness-$(1).ipynb dataset=$(1) data=$(DATA) out=results
-witness-study: install
-	$(call WITNESS,cifar10) keys=10 honest_keys=10 grey_keys=3 rate_keys=3
-	$(call WITNESS,gtsrb) keys=10 honest_keys=10 rate_keys=3
-	$(call WITNESS,imagenette) keys=5 thieves=plain honest_keys=2 epochs=30
-
-# About five hours of a core from nothing. The rows are the result, so the executed notebook stays in runs/. DATA has
-# cifar10.npz, and the folders butterflies/, cartoons/, imagenette-all/, camvid/ and bccd/; the chapter says where from.
-TWINS = $(BIN)/python tools/run_experiment.py twins runs/twins/last.ipynb out=results cache=runs/twins/cache workers=1
-BUTTERFLIES = $(TWINS) dataset=butterflies data=$(DATA) keys=5
-CARTOONS = $(TWINS) dataset=cartoons data=$(DATA) images=1400 classes=6 keys=5
-twins-study: dev
-	$(BUTTERFLIES) images=1400 classes=24 learners=resnet50-head tactics="plain third honest"
-	$(BUTTERFLIES) images=1200 learners=resnet50-head tactics=diluted
-	$(BUTTERFLIES) images=400 learners=resnet50-head tactics=diluted answers=scores
-	$(CARTOONS) learners="resnet18-head vit-head resnet18-tuned" tactics=plain
-	$(TWINS) dataset=cifar10 data=$(DATA) images=5000 keys=5 tactics="plain median honest" servers="plain adversarial"
-	$(TWINS) dataset=unlabelled data=$(DATA)/imagenette-all images=1000 task=unlabelled learners=resnet18-head tactics=plain answers=scores
-	$(TWINS) dataset=camvid data=$(DATA) task=segmentation
-	$(TWINS) dataset=camvid data=$(DATA) task=segmentation first_key=1 tactics=plain
-	$(TWINS) dataset=bccd data=$(DATA) task=detection
-	$(BIN)/python -c "from pathlib import Path; from certdw.analysis.twin_study import run_dilution_study as run; \
-	    run(Path('$(DATA)/cifar10.npz'), Path('results/twins.csv'), Path('runs/twins/cache'))"

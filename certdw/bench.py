@@ -36,12 +36,11 @@ from .core.replacing import check_output, write_output
 from .core.stored import stored
 from .datasets.data import Dataset
 from .experiments.cache import Cache, Row, seal
-from .experiments.engine import connect, n_local_workers, run_jobs, tune_process
+from .experiments.engine import connect, n_local_workers, run_jobs
 from .method.smoothing import Gaussian, vote_counts
 from .nets.classifiers import from_torch, onnx_session, to_onnx
-from .nets.fused import FUSED_SHAPE
 from .nets.models import build
-from .nets.training import Recipe, cpu_features, resolve_precision, train_model, training_path
+from .nets.training import Recipe, cpu_features, resolve_precision, train_model
 
 # %% ../nbs/internals/cli/bench.ipynb #fbb8fd27
 RECIPE = Recipe("vgg", learning_rate=0.001, schedule="constant", batch_size=100, crop=4, flip=True)
@@ -176,9 +175,9 @@ class _BareJob:
         return [self.name]
 
     def train(self, data: Dataset) -> nn.Module:
-        precision: Any = "bfloat16" if self.path == "bfloat16" else "float32"
+        precision: Any = self.path
         recipe = replace(RECIPE, epochs=self.epochs, batch_size=self.batch_size, precision=precision)
-        return train_model(data.x_train, data.y_train, 10, recipe, may_fuse=self.path == "fused")
+        return train_model(data.x_train, data.y_train, 10, recipe)
 
     def blank(self, data: Dataset) -> nn.Module:
         return build("vgg", data.shape, 10)
@@ -187,17 +186,9 @@ class _BareJob:
         return [seal(self.name, {})]
 
 
-def _paths() -> list[str]:
-    "The paths on which a worker can train here, with the one that it picks by itself first."
-    tune_process()
-    picked = training_path(RECIPE, FUSED_SHAPE)
-    in_float32 = training_path(replace(RECIPE, precision="float32"), FUSED_SHAPE)
-    return list(dict.fromkeys([picked, in_float32, "float32", resolve_precision()]))
-
-
 def _random_data(n_images: int) -> Dataset:
     rng = np.random.default_rng(0)
-    images = rng.integers(256, size=(n_images, *FUSED_SHAPE), dtype=np.uint8)
+    images = rng.integers(256, size=(n_images, 32, 32, 3), dtype=np.uint8)
     labels = rng.integers(10, size=n_images)
     return Dataset(images, labels, images[:1], labels[:1], tuple("0123456789"))
 
@@ -304,7 +295,7 @@ def _report(found: Round, sizes: _Sizes, paths: list[str]) -> list[str]:
         lines += [f"Batches of {batch_size}", f"  {'baseline':20}{baseline:9.2f}{1:9.1f}x"]
         for path in ours:
             speed = 60 * n_local_workers() / found[what, path]["seconds"]
-            title = "fused, float32" if path == "fused" else f"torch, {path}"
+            title = f"torch, {path}"
             remark = "  <- the path that you get" * (path == paths[0])
             lines.append(f"  {title:20}{speed:9.2f}{speed / baseline:9.1f}x{remark}")
 
@@ -325,7 +316,7 @@ def run_bench(quick: bool = False, out: str | Path | None = None, force: bool = 
     if out:
         check_output(out, "benchmark", force)
     deadline = time.monotonic() + _MOST_SECONDS
-    paths = isolated(_paths)
+    paths = list(dict.fromkeys([resolve_precision(), "float32"]))
     sizes = _QUICK if quick else _sized(300 / _baseline_training(300, 1, [RECIPE.batch_size])[0]["seconds"])
     rounds: list[Round] = []
     for _ in progress(range(1 if quick else 3), "measuring"):

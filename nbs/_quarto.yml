@@ -11,7 +11,7 @@ project:
     - internals/*/*.ipynb
     - internals/*/*/*.ipynb
     - experiments/experiment.ipynb
-    - experiments/witness.ipynb
+    - experiments/comparison.ipynb
 
 format:
   html:

@@ -11,6 +11,7 @@ import pytest
 LISTED = 40
 # What `make test` leaves to `make test-slow`, to stay within ten minutes.
 SLOW = (
+    "test_comparison.py",
     "test_grid.py",
     "test_site.py",
     "test_studies.py",

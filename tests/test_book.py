@@ -46,9 +46,9 @@ def test_every_chapter_has_a_picture():
         assert "![" in text_of(path) or any("image/png" in output.get("data", {}) for output in outputs), path.name
 
 
-def test_the_results_are_twelve_questions_that_export_nothing():
+def test_the_results_are_thirteen_questions_that_export_nothing():
     results = [path for path in FOR_READERS if path.parent.name[0] in "45"]
-    assert len(results) <= 12 and all(BOOK[path][0].source.partition("\n")[0].endswith("?") for path in results)
+    assert len(results) <= 13 and all(BOOK[path][0].source.partition("\n")[0].endswith("?") for path in results)
     assert not [path.name for path in results if statements(path, "#| export")]
 
 

@@ -138,3 +138,11 @@ def test_a_dead_pixel_and_a_stray_file_do_not_set_the_range(certdw):
 def test_images_that_cannot_be_written_back_are_refused_with_the_cause(certdw):
     save_all(textures(side=16), lambda path, x: Image.fromarray(x.astype("f4")).save(path), ".tif")
     assert "floating-point" in certdw(*QUICK, status=2)
+
+
+@pytest.mark.usefixtures("brief_guides")
+def test_the_clean_pictures_of_many_small_classes_leave_room_for_the_pairs(monkeypatch):
+    images = np.random.default_rng(0).integers(256, size=(40, 8, 8, 3), dtype=np.uint8).repeat(20, 1).repeat(20, 2)
+    monkeypatch.setattr("certdw.twins.marking.planning._LEAST_BYTES", 1_000_000)
+    package.mark((images, np.arange(40) % 10), "release.npz", "key", guide="own", rehearsal=False, seed=0)
+    assert package.load_key("key").plan.n_pairs > 20

@@ -19,7 +19,6 @@ from clusters import cluster_here
 from distributed import Client
 from toys import CERTDW, files_in, save_npz, toy_data
 
-from certdw.analysis.figures import redraw
 from certdw.core.devices import use_device
 from certdw.core.storage import InputError
 from certdw.datasets.data import load
@@ -276,15 +275,6 @@ def test_a_cell_may_name_a_data_set_and_a_sigma_that_its_profile_does_not():
     [setting] = load_profile("cpu", cell=("birds", 0.7)).values()
     assert (setting.dataset, setting.sigmas, setting.benign_models) == ("birds", (0.7,), 100)
     assert Grid("cpu", data=save_npz("any.npz")).source(setting) == "any.npz"
-
-
-def test_the_witness_study_in_a_tiny_form(scheduler):
-    parameters = {"dataset": "toy", "data": save_npz("toy.npz"), "out": "run", "keys": 1, "thieves": "plain half"}
-    execute(
-        "witness", Path("out.ipynb"), parameters | {"epochs": 1, "rates": 0.04, "rate_keys": 1, "scheduler": scheduler}
-    )
-    assert read_scores("run/witness.csv").thief.value_counts().to_dict() == {"plain": 5, "half": 1, "honest": 1}
-    assert all(Path("figures", name).stat().st_size > 10_000 for name in redraw("run"))
 
 
 @pytest.mark.parametrize(

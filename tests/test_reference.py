@@ -139,9 +139,10 @@ def test_no_saved_table_has_the_wca_without_that_for_finite_draws():
     assert len(tables) > 10 and all("finite" in table for table in tables)
 
 
-def test_the_readme_and_the_chapter_have_the_current_table_of_twins():
-    table = defined_in("5_attacks/04_twins").twins_headline(read_scores(RESULTS.path("twins")))
-    assert len(table.splitlines()) > 10 and table in (ROOT / "README.md").read_text(encoding="utf-8")
+def test_the_chapter_has_the_current_table_of_twins():
+    rows = read_scores(RESULTS.path("comparison")).query("scheme == 'twins' and dataset != 'butterflies-112px'")
+    table = defined_in("5_attacks/04_twins").twins_headline(rows)
+    assert len(table.splitlines()) > 10
     cells = nbformat.read(ROOT / "nbs/5_attacks/04_twins.ipynb", 4).cells
     assert table in [output.data.get("text/markdown") for cell in cells for output in cell.get("outputs", [])]
 

@@ -30,7 +30,7 @@ from certdw.method.calibration import threshold
 from tools.site_chapters import colab_badge
 
 WIDTHS = [1280, 375]
-SAMPLED = ["internals/nets/fused.ipynb", "internals/protect/api.ipynb"]
+SAMPLED = ["internals/nets/training.ipynb", "internals/protect/api.ipynb"]
 INTERNALS = {path.relative_to(ROOT / "nbs").as_posix() for path in chapters() if "internals" in path.parts}
 UNBUILT = set() if os.environ.get("CERTDW_TEST_WHOLE_SITE") else INTERNALS - set(SAMPLED)
 # Chromium lays a page out in this frame but does not paint it, and changes pages there at a fraction of the cost.

@@ -15,9 +15,8 @@ from pycocotools import mask as coco_mask
 
 import certdw as package
 from certdw import Hints, InputError
-from certdw.analysis.twin_study import Release, run_task_study
 from certdw.datasets.samples import digits_on_photographs, scenes
-from certdw.protect.marking import Options
+from certdw.experiments.grid import Grid
 from certdw.publishing.annotated import _upright_boxes, _upright_mask
 from certdw.publishing.opening import open_source
 
@@ -393,9 +392,10 @@ def test_an_audit_a_licensee_and_a_new_version(marked):
 
 @pytest.mark.parametrize(("name", "task"), [("masks", "segmentation"), ("boxes", "detection")])
 def test_the_study_and_its_rehearsal_run(marked, name, task):
-    release = Release(name, name, Options(seed=0), marked / name, Path("cache").resolve(), task)
-    [row] = run_task_study(release, ["honest"], Path("twins.csv"), epochs=1)
-    assert row["verdict"] != "trained-on" and 0 < float(row["forecast"]) < 0.5
+    values = {"datasets": name, "data": marked / name, "task": task, "schemes": "twins", "thieves": "honest"}
+    Path("settings.ini").write_text("[own]\nepochs = 1\n" + "\n".join(f"{k} = {v}" for k, v in values.items()))
+    [row] = Grid("own").compare().itertuples()
+    assert row.verdict != "trained-on" and 0 < row.forecast < 0.5
 
 
 @pytest.mark.usefixtures("brief_guides")

@@ -1,4 +1,4 @@
-"""Uniform smoothing, from the commands and from a profile."""
+"""Uniform smoothing and ablation, from the commands and from a profile."""
 
 import json
 from dataclasses import replace
@@ -17,6 +17,7 @@ from certdw.experiments.grid import Grid
 from certdw.experiments.profiles import load_profile
 from certdw.experiments.studies import Study
 from certdw.experiments.summary import judged, read_scores
+from certdw.method.benign import calibrated
 from certdw.method.calibration import Calibration
 from certdw.method.keys import load_key, save_key
 from certdw.protect import api
@@ -127,3 +128,21 @@ def test_an_unknown_noise_in_a_profile_is_refused():
     Path("settings.ini").write_text(PROFILES.replace("uniform", "unifrom"))
     with pytest.raises(InputError, match="did you mean uniform"):
         load_profile("flat")
+
+
+def test_under_ablation_the_radius_is_in_pixels_and_an_audit_draws_the_same_noise():
+    key = mark_dataset(toy_data(), Options("badnets", seed=0))[0]
+    key = replace(key, calibration=Calibration((0.1,) * 30, sigma=0.9, n_draws=256, noise="ablation"))
+    shares = []
+
+    def thief(batch):
+        shares.append(grey := np.isclose(batch, 128 / 255).all(1).mean((1, 2)))
+        return np.where(grey > 0.5, key.plan.target, honest(batch))
+
+    result = judge(key, [Candidate(thief)], Asking(), transcript="transcript.json")
+    assert abs(shares[-1].mean() - 0.9) < 0.01 and result.trigger_size == 9 and result.certified
+    assert 1 - 0.9**result.radius < result.wr_lower - result.tau < 1 - 0.9 ** (result.radius + 1)
+    assert "that many pixels" in certificate(result)
+    assert not audit("transcript.json", key, result.commitment).failed
+    with pytest.raises(InputError, match="a share between 0 and 1"):
+        calibrated(key, toy_data().x_test, toy_data().y_test, sigma=1.2, noise="ablation")

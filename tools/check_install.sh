@@ -23,7 +23,7 @@ for source in "$scratch"/certdw-*.whl "git+$url"; do
     env/bin/pip install --quiet "$source"
     env/bin/certdw demo
     env/bin/certdw grid --profile smoke
-    for made in demo/demo.png runs/smoke/summary.csv runs/smoke/notebooks/mnist5k-sigma-0.5.ipynb env/lib/python*/site-packages/certdw/{py.typed,nets/kernels/convolution.c}; do
+    for made in demo/demo.png runs/smoke/summary.csv runs/smoke/notebooks/mnist5k-sigma-0.5.ipynb env/lib/python*/site-packages/certdw/{py.typed,plugins/baselines.py}; do
         test -e "$made" || { echo "missing: $made" >&2; exit 1; }
     done
     cd "$scratch"

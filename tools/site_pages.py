@@ -74,13 +74,13 @@ def executed(group: str) -> str:
         cells = nbformat.read(path, 4).cells
         title, _, opening = cells[0].source.removeprefix("# ").partition("\n")
         run = "" if path.parents[1].name == "results" else path.parents[1].name
-        if found := re.fullmatch(r".+-sigma-(.+)|witness-(.+)", path.stem):
-            title = f"On {found[2]}" if found[2] else f"σ = {found[1]}"
+        if found := re.fullmatch(r".+-sigma-(.+)", path.stem):
+            title = f"σ = {found[1]}"
             opening = ""
-        name = _RUNS.get(run, f"in the run {run}") if found and found[1] or run else ""
+        name = _RUNS.get(run, f"in the run {run}") if found or run else ""
         parts += [f"## {title}{f', {name}' * bool(name)} {{#{run}{path.stem}}}", opening]
         parts.append(f"This is `{path.relative_to(ROOT).as_posix()}`.")
-        if found and found[1]:
+        if found:
             flags = "--profile tables --out results/paper" if run else "--profile cpu --out results"
             parts.append(f"`certdw grid {flags} --data data --dataset {group}` gives its table.")
         for cell in cells[1:]:

@@ -21,9 +21,9 @@ from .attacks import shifts
 from .paper import cost, false_positives, perturbations, recipe_studies, regions
 from .paper.ablations import ABLATIONS
 from .paper.reproduction import at_paper_sigmas, show_reproduction
-from .witness_study import show_thieves
 from ..core.plots import save_figure
 from ..core.storage import require
+from ..experiments.comparison.tables import show_comparison
 from ..experiments.results import Results
 from ..experiments.summary import read_scores, summarise
 
@@ -40,6 +40,12 @@ def show_suspects(marked: pd.DataFrame, tau: float) -> Figure:
     return figure
 
 # %% ../../nbs/internals/analysis/figures.ipynb #dd21b100
+def _comparison(results: Results) -> Figure:
+    "The rows of the data sets and learners on which several schemes have met."
+    rows = read_scores(results.path("comparison"))
+    return show_comparison(rows[rows.groupby(["dataset", "learner"]).scheme.transform("nunique") > 1])
+
+
 def _reproduction(results: Results) -> Figure:
     return show_reproduction(summarise(results.scores, results.kappa, results.alpha))
 
@@ -52,7 +58,7 @@ def _on_own_nets(show: Callable[[Results], Figure]) -> Callable[[Results], Figur
 FIGURES: dict[str, tuple[str, Callable[[Results], Any]]] = {
     "reproduction": ("scores", _reproduction),
     "paper-tables": ("paper", lambda results: show_reproduction(summarise(read_scores(results.path("paper"))))),
-    "witness-thieves": ("witness", lambda results: show_thieves(read_scores(results.path("witness")))),
+    "comparison": ("comparison", _comparison),
     "noise": ("noise", perturbations.show_noise),
     "plane": ("plane", perturbations.show_plane),
     "tsne": ("tsne", perturbations.show_tsne),

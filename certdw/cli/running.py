@@ -47,7 +47,7 @@ def calibrate(
     label_column: LabelColumn = None,
     split_column: SplitColumn = None,
     noise: Annotated[
-        str, Option(help="The smoothing noise: gaussian, which certifies an l2 radius, or uniform, an l1 radius.")
+        str, Option(help="The smoothing noise: gaussian certifies an l2 radius, uniform l1, and ablation l0.")
     ] = "gaussian",
     force: Annotated[bool, Option("--force", help="Replace a calibration that the key already has.")] = False,
 ) -> None:

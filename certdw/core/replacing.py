@@ -28,7 +28,7 @@ _SIGNATURES = {
     "model": rb"\x08.\x12\x0ccertdw model|PK.*/extra/certdw model",  # ONNX's producer, or a member of a .pt2 file
     "contact sheet": rb"\x89PNG.{0,200}certdw contact sheet",
     "figure": rb"\x89PNG.{0,200}certdw figure",
-    "table of scores": rb"(\xef\xbb\xbf)?dataset,scheme,index,",
+    "table of scores": rb"(\xef\xbb\xbf)?dataset,scheme,(index|key),",
     "summary": rb"dataset,scheme,method,sigma,",
     "notebook": rb'\{.*"injected-parameters"',
 }

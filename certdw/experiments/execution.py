@@ -80,11 +80,9 @@ def one_kernel() -> Iterator[None]:
 
 # %% ../../nbs/internals/experiments/execution.ipynb #0df565bf
 def study_names() -> list[str]:
-    "The studies that the grid can run: every experiment notebook but those that have parameters of their own."
-    return sorted(
-        {path.stem for path in shipped("notebooks", "nbs/experiments").glob("*.ipynb")}
-        - {"experiment", "twins", "witness"}
-    )
+    "The studies that the grid can run: every experiment notebook but the two that it runs by itself."
+    names = {path.stem for path in shipped("notebooks", "nbs/experiments").glob("*.ipynb")}
+    return sorted(names - {"experiment", "comparison"})
 
 
 def _tidied(notebook: nbformat.NotebookNode) -> str:

@@ -10,7 +10,7 @@ import json
 import os
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
@@ -23,6 +23,8 @@ from ..core.replacing import check_output, write_output
 from ..core.storage import require, write_text
 from ..datasets.data import NAMED, Dataset, load
 from .cache import Cache, read_rows
+from .comparison.tables import caught_table
+from .comparison.thefts import Theft, planned_thefts, run_thefts
 from certdw.experiments.engine import (
     Job,
     Work,
@@ -81,7 +83,7 @@ _SIZES = {"cifar10": (50_000, 10_000, 10), "gtsrb": (26_640, 12_630, 43)}  # to 
 def _speeds(recipe: Recipe, shape: tuple[int, int, int], n_classes: int) -> tuple[float, float]:
     "Seconds per image, for training and for voting."
     images = np.random.default_rng(0).integers(256, size=(4 * recipe.batch_size, *shape), dtype=np.uint8)
-    classifier = from_torch(build(recipe.architecture, shape, n_classes), may_fuse=True)
+    classifier = from_torch(build(recipe.architecture, shape, n_classes))
     query = np.zeros((1, shape[2], *shape[:2]))
     for n_images, n_draws in [(recipe.batch_size, 32), (len(images), 256)]:  # the first round warms up
         start = time.perf_counter()
@@ -144,7 +146,7 @@ class Grid:
     def source(self, setting: Setting) -> str | Path:
         "Where the setting's data is. The narrowest hint wins: a `data` file, its own place, or a `data` folder."
         file = self.data if self.data and Path(self.data).is_file() else None
-        return find_data(setting.dataset, file or setting.data or self.data)
+        return find_data(setting.part_of or setting.dataset, file or setting.data or self.data)
 
     def open_cache(self, table: Path | None = None) -> Cache:
         "The run's cache, with the rows of `table`, by default those of `scores.csv`."
@@ -153,6 +155,8 @@ class Grid:
 
     def work(self, settings: Sequence[Setting], planner: Callable[[Setting, str], Sequence[Job]]) -> dict[str, Work]:
         "Each setting's data by name, with the jobs that `planner` makes of the setting and the data's hash."
+        is_apt = not any(setting.is_comparison for setting in settings)
+        require(is_apt, f"the profile {self.profile} is a comparison, so it has no cells and no studies")
         sources = [self.source(setting) for setting in settings]  # a wrong place is refused before any is read
         return {
             setting.dataset: _planned(setting, load(source), planner)
@@ -227,8 +231,31 @@ class Grid:
             )
         return summaries["summary.csv"]
 
+    def _thefts(self, datasets: list[str] | None) -> Iterator[list[Theft]]:
+        folder = self.open_cache().folder.resolve()
+        for setting, source in [(setting, self.source(setting)) for setting in self.chosen(datasets)]:
+            yield from planned_thefts(setting, source, folder)
+
+    def compare(self, datasets: list[str] | None = None) -> pd.DataFrame:
+        "Set each scheme against each thief, and return the profile's rows of `comparison.csv`."
+        table = self.folder / "comparison.csv"
+        check_output(table, "table of scores", self.force)
+        require(not self.trained_only, "--trained-only is for the paper's tables and their studies")
+        with blaming(running_plugins()):
+            runs = [run_thefts(thefts, table, self.scheduler, self.workers) for thefts in self._thefts(datasets)]
+        return as_frame([row for rows in runs for row in rows])
+
+    def _is_comparison(self, datasets: list[str] | None) -> bool:
+        return any(setting.is_comparison for setting in self.chosen(datasets))
+
     def run(self, datasets: list[str] | None = None) -> str:
         "Score, summarise and report. Return the table as text."
+        shared = {name: str(getattr(self, name) or "") for name in ("profile", "out", "settings", "data", "cache")}
+        if self._is_comparison(datasets):
+            table = caught_table(self.compare(datasets)).to_string()
+            notebook = self.folder / "notebooks" / f"comparison-{self.profile}.ipynb"
+            execute("comparison", notebook, shared | {"datasets": " ".join(datasets or ())}, self.force)
+            return f"{table}\n\nWrote comparison.csv and notebooks/ in {self.folder}"
         self.score_all(datasets)
         summary = self.write_summary()
         table = summary.reindex(columns=_PRINTED).round({"tau": 3}).to_string(index=False)
@@ -237,7 +264,6 @@ class Grid:
         )
         if self.trained_only:  # a notebook would train the models that its cell lacks
             return f"{table}\n\nWrote scores.csv, summary.csv and summary-wsr90.csv in {self.folder}"
-        shared = {name: str(getattr(self, name) or "") for name in ("profile", "out", "settings", "data", "cache")}
         cells = [(setting.dataset, sigma) for setting in self.chosen(datasets) for sigma in setting.sigmas]
         with one_kernel():
             for dataset, sigma in progress(cells, "notebooks"):
@@ -275,6 +301,13 @@ class Grid:
 
     def dry_run(self, datasets: list[str] | None = None) -> str:
         "What `run` would train, and about how long that would take. Writes nothing."
+        if self._is_comparison(datasets):
+            settings = self.chosen(datasets)
+            counts = [(one.keys, len(one.schemes) * len(one.rates or "1"), len(one.thieves) or 2) for one in settings]
+            return "\n".join(
+                f"{one.dataset}: {keys} keys of {marks} marks, each against {thieves} thieves"
+                for one, (keys, marks, thieves) in zip(settings, counts, strict=True)
+            )
         tune_process()
         lines = []
         total = 0.0

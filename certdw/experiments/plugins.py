@@ -22,6 +22,9 @@ from .controls import CONTROLS
 from ..method.noises import NOISE_KINDS
 from ..method.watermarking import SCHEMES
 from ..nets.models import ARCHITECTURES
+from ..schemes import ALL_SCHEMES
+from ..schemes.paper import PaperScheme
+from ..thieves.learners import LEARNERS
 from ..thieves.servers import SERVERS
 from ..thieves.tactics import TACTICS
 
@@ -35,7 +38,7 @@ class Plugin:
     stamp: str
 
 
-_TABLES: list[dict[str, Any]] = [ARCHITECTURES, SCHEMES, CONTROLS, NOISE_KINDS, TACTICS, SERVERS]
+_TABLES: list[dict[str, Any]] = [ARCHITECTURES, SCHEMES, CONTROLS, NOISE_KINDS, TACTICS, SERVERS, LEARNERS, ALL_SCHEMES]
 _RUNNING: dict[str, Plugin] = {}  # by the names of their modules
 _WRITTEN: dict[int, tuple[Any, str]] = {}  # each row that a plugin has written, and that plugin's name
 
@@ -74,6 +77,7 @@ def _run(plugin: Plugin, name: str) -> None:
     module.__file__ = plugin.path
     linecache.cache[plugin.path] = (len(plugin.source), None, plugin.source.splitlines(True), plugin.path)
     exec(compile(plugin.source, plugin.path, "exec"), vars(module))
+    ALL_SCHEMES.update({name: PaperScheme(name) for name in SCHEMES.keys() - ALL_SCHEMES.keys()})
     for table, old in zip(_TABLES, before, strict=True):
         _WRITTEN.update({id(row): (row, name) for key, row in table.items() if _is_new(row, key, old)})
 

@@ -49,7 +49,7 @@ class Results:
     alpha: float = 0.05
 
     def path(self, table: str) -> Path:
-        own = {"scores": "scores.csv", "witness": "witness.csv", "twins": "twins.csv"}
+        own = {"scores": "scores.csv", "comparison": "comparison.csv"}
         own |= {"paper": "paper/scores.csv", "uniform": "paper/uniform/scores.csv"}
         return self.folder / own.get(table, f"studies/{table}.csv")
 

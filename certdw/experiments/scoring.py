@@ -39,7 +39,7 @@ from certdw.method.smoothing import (
 from ..method.watermarking import SCHEMES, Watermark, make_watermark, n_carriers, poison, trigger_size
 from ..nets.classifiers import Classifier, from_torch, predict
 from ..nets.models import ARCHITECTURES, build
-from ..nets.training import Recipe, train_model, training_path
+from ..nets.training import Recipe, resolve_precision, train_model
 from ..protect.marking import Options, make_key
 
 # %% ../../nbs/internals/experiments/scoring.ipynb #00df29d3
@@ -167,7 +167,7 @@ class Subject:
 
     def served(self, precision: str = "float32") -> Classifier:
         "The net, through the setting's channel."
-        return through(self.setting.channel, from_torch(self.net, precision, may_fuse=True))
+        return through(self.setting.channel, from_torch(self.net, precision))
 
     def samples(self, predictions: np.ndarray) -> np.ndarray:
         "One held-out image of each class, if possible one that `predictions` has right."
@@ -219,8 +219,8 @@ def noisy_share(
     noise: str = "gaussian",
 ) -> float:
     "The share of `images` that get the `wanted` label, each under one draw of the `noise` with deviation `sigma`."
-    standard = noise_kind(noise).standard
-    labels = predict(lambda x: classifier(x + sigma * standard(rng, x.shape) if sigma else x), images)
+    kind = noise_kind(noise)
+    labels = predict(lambda x: classifier(kind.apply(x, sigma, kind.standard(rng, x.shape)) if sigma else x), images)
     return round(float((labels == wanted).mean()), 6)
 
 # %% ../../nbs/internals/experiments/scoring.ipynb #e9b2b750
@@ -274,7 +274,7 @@ def reference_scores(subject: Subject, sigmas: Sequence[float], owners: Sequence
         f"{setting.dataset}: the experiments need a test image of every class",
     )
     benign = model.scheme == "benign"
-    precision = "bfloat16" if training_path(model.recipe, subject.data.shape) == "bfloat16" else "float32"
+    precision = resolve_precision(model.recipe.precision)
     classifier = subject.served(precision if benign else "float32")
     predictions = predict(classifier, images)
     samples = subject.samples(predictions)

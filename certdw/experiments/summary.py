@@ -24,6 +24,7 @@ from ..method.theorems import wr_lower_bound, wr_plug_in
 
 # %% ../../nbs/internals/experiments/summary.ipynb #d6129ade
 _TEXT = "dataset scheme channel noise architecture precision model id check thief filter verdict".split()
+_TEXT += ["learner", "answers"]
 
 
 def as_frame(rows: list[Row]) -> pd.DataFrame:

@@ -61,7 +61,6 @@ def _benign(
     return model, _votes(model, key, noise, sigmas, n_draws, index)
 
 # %% ../../nbs/2_method/06_benign.ipynb #3bf63f0d
-_SIGMAS = (0.12, 0.18, 0.25, 0.35, 0.5, 0.8, 1.2, 1.8)
 _N_TRIAL_DRAWS = 64
 
 
@@ -102,7 +101,7 @@ def calibrated(
     arguments are those of `certdw.calibrate`. Returns the key with its calibration. Raises `InputError` for a setting
     that is out of range, before any training.
     """
-    noise_kind(noise)
+    noise_kind(noise).fresh(0.5 if sigma is None else sigma)
     require(n_models >= 1, f"the number of models must be 1 or more, not {n_models}")
     Calibration((0.5,) * n_models, 1 if sigma is None else sigma, n_draws, kappa, alpha)  # refuse before the long work
     require(epochs is None or epochs >= 1, f"the number of epochs must be 1 or more, not {epochs}")
@@ -112,7 +111,7 @@ def calibrated(
     recipe = default_recipe(len(images), min(images.shape[1:3]))
     recipe = replace(recipe, architecture=architecture, epochs=epochs or 10)
 
-    sigmas = list(_SIGMAS) if sigma is None else [sigma]
+    sigmas = list(noise_kind(noise).levels) if sigma is None else [sigma]
     first_draws = _N_TRIAL_DRAWS if sigma is None else n_draws
     calls = [((images, labels), recipe, key, noise, sigmas, first_draws, j) for j in range(n_models)]
     n_workers = n_net_workers()

@@ -8,6 +8,7 @@ __all__ = ['Noise', 'Gaussian', 'Uniform', 'through', 'vote_counts', 'tally', 'p
 
 # %% ../../nbs/2_method/02_smoothing.ipynb #8ca1a223
 import math
+import operator
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -119,6 +120,7 @@ def vote_counts(
     require(images.dtype.kind == "f" and np.isfinite(images).all(), "images must be finite floats, nominally in [0, 1]")
     require(n_draws >= 1, f"the number of draws must be 1 or more, not {n_draws}")
     step = batch_size(images[0])
+    disturbed = getattr(noise, "apply", operator.add)  # noise that is not added says how it acts
     queries, draw_noise = _noise_source(classifier, images.astype(np.float32), noise, seed, portable)
     votes = np.zeros((len(images), n_classes), np.int64)
     with progress(None, "querying", len(images) * n_draws, quiet) as bar:
@@ -127,7 +129,7 @@ def vote_counts(
             for i, image in enumerate(queries):
                 if i == 0 or not shared:
                     drawn = draw_noise(shape)
-                votes[i] += tally(as_labels(classifier(drawn + image), shape[0]), n_classes)
+                votes[i] += tally(as_labels(classifier(disturbed(image, drawn)), shape[0]), n_classes)
                 bar.update(shape[0])
     return votes
 

@@ -46,6 +46,8 @@ class Watermark:
 # %% ../../nbs/2_method/01_watermarking.ipynb #30aecb98
 def trigger_size(images: np.ndarray, triggered: np.ndarray, norm: int = 2) -> float:
     "R: the largest ℓp distance between N×H×W×C bytes and their `triggered` copies, with pixels in [0, 1]."
+    if not norm:
+        return float((triggered != images).any(3).sum((1, 2)).max())
     changes = (triggered.astype(float) - images).reshape(len(images), -1)
     return float(np.linalg.norm(changes, norm, axis=1).max() / 255)
 

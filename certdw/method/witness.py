@@ -4,10 +4,11 @@
 
 # %% auto #0
 __all__ = ['null_tail', 'exact_p_value', 'plain_votes', 'smoothed_votes', 'keyed_votes', 'worst_p_value', 'witness_radius',
-           'WitnessResult', 'n_witness_queries', 'witness_test']
+           'WitnessResult', 'n_witness_queries', 'witness_test', 'witness_pixels']
 
 # %% ../../nbs/3_beyond/02_witness.ipynb #34296816
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,7 +22,8 @@ from ..datasets.data import as_batch
 from .alignment import align
 from .gratings import N_VIEWS, Grating
 from .keys import Key, Witness, commitment
-from .smoothing import Gaussian, tally, through
+from .noises import Ablation, ablated_probability
+from .smoothing import Gaussian, Noise, tally, through
 from .theorems import shifted_probability, wr_lower_bound
 from .verification import DELTA, TRAINED_ON, ExactResult, decide
 from ..nets.classifiers import Classifier, as_labels, batch_size, predict
@@ -62,19 +64,26 @@ def plain_votes(
 
 
 def smoothed_votes(
-    classifier: Classifier, images: np.ndarray, plan: Witness, n_classes: int, seed: int | None = None
+    classifier: Classifier,
+    images: np.ndarray,
+    plan: Witness,
+    n_classes: int,
+    seed: int | None = None,
+    noise: Noise | None = None,
 ) -> np.ndarray:
     "The m×K votes of `classifier` on `plan.n_draws` noisy marked `images` for each mark. A `seed` makes them repeat."
     rng = np.random.default_rng(seed)
     step = batch_size(images[0])
-    noise = Gaussian(plan.sigma)
+    chosen_noise = noise or Gaussian(plan.sigma)
+    disturbed = getattr(noise, "apply", operator.add)
     generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
     channel = through("clipped", classifier)
 
     def count(mark: Grating, n: int) -> np.ndarray:
         chosen = rng.integers(len(plan.phases), size=n)
         batch = as_batch(mark.apply(images[chosen], plan.phases[chosen], plan.smoothing_gain))
-        return tally(as_labels(channel(batch + noise.sample(batch.shape, generator)), n), n_classes + 1)[:-1]
+        noisy = disturbed(batch, chosen_noise.sample(batch.shape, generator))
+        return tally(as_labels(channel(noisy), n), n_classes + 1)[:-1]
 
     sizes = [min(step, plan.n_draws - start) for start in range(0, plan.n_draws, step)]
     return np.array([np.sum([count(mark, n) for n in sizes], 0) for mark in progress(plan.marks, "certifying")])
@@ -96,15 +105,21 @@ def keyed_votes(classifier: Classifier, images: np.ndarray, plan: Witness, n_cla
 
 # %% ../../nbs/3_beyond/02_witness.ipynb #32fdf222
 def worst_p_value(
-    hits: np.ndarray, n_draws: int, n_classes: int, sigma: float, shift: float, n_tried: int = 1
+    hits: np.ndarray,
+    n_draws: int,
+    n_classes: int,
+    sigma: float,
+    shift: float,
+    n_tried: int = 1,
+    shifted: Callable[[float, float, float], float] = shifted_probability,
 ) -> float:
     """Bound the smoothed view's p-value in a repeat whose queries have a `shift` of that ℓ2 norm.
 
     Takes each mark's `hits` on its target in `n_draws` draws of noise of deviation `sigma`, and the number of ways in
-    which the suspect was asked.
+    which the suspect was asked. `shifted` is the theorem for another noise, whose norm the `shift` is then in.
     """
     delta = DELTA / 2 / len(hits) / n_tried
-    chances = [shifted_probability(wr_lower_bound([n], n_draws, delta), shift, sigma) for n in hits]
+    chances = [shifted(wr_lower_bound([n], n_draws, delta), shift, sigma) for n in hits]
     least = binom.ppf(delta, n_draws, chances).astype(int)
     table = np.column_stack([least, (n_draws - least)[:, None] // np.arange(1, n_classes)])
     return exact_p_value(table, [0] * len(hits))
@@ -206,3 +221,16 @@ def witness_test(
         shares=_shares(views[0], targets, n_each),
         **decided,
     )
+
+# %% ../../nbs/3_beyond/02_witness.ipynb #3b00fd1b
+def witness_pixels(key: Key, suspect: Classifier, share: float, seed: int | None = None) -> int:
+    "Return how many pixels of each query may change in any way, for a test of `suspect` with that `share` ablated."
+    plan = _plan(key)
+    n_classes = len(key.classes)
+    aligned = align(suspect, key.queries, key.labels, key.classes)
+    votes = smoothed_votes(aligned.classifier, key.queries, plan, n_classes, seed, Ablation(share))
+    hits = votes[np.arange(len(votes)), [mark.target for mark in plan.marks]]
+    count = 0
+    while worst_p_value(hits, plan.n_draws, n_classes, share, count + 1, shifted=ablated_probability) <= plan.level:
+        count += 1
+    return count

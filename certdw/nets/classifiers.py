@@ -25,7 +25,6 @@ from torch.fx.experimental.optimization import fuse
 from ..core.devices import device
 from ..core.storage import InputError, require
 from ..datasets.data import as_batch
-from . import fused
 from .training import resolve_precision
 
 Classifier = Callable[[np.ndarray], Any]
@@ -162,15 +161,13 @@ def _channels_last(module: nn.Module, dtype: torch.dtype) -> _Scorer:
     return _eager(module, dtype, torch.channels_last)
 
 
-def _fastest(module: nn.Module, dtype: torch.dtype, batch: Any, try_fused: bool = False) -> _Scorer:
+def _fastest(module: nn.Module, dtype: torch.dtype, batch: Any) -> _Scorer:
     "The first fast path that gives the plain path's scores, on other images than it was built from."
     plain = _eager(module, _dtype_of(module))
     probe: Any = (torch.cat if isinstance(batch, Tensor) else np.concatenate)([batch[:2], 1 - batch[:1]])
     paths = [lambda: _channels_last(module, dtype)]
     if dtype == torch.float32 and device().type == "cpu":
         paths.insert(0, lambda: _on_onnxruntime(module, batch[:1]))
-    if try_fused:
-        paths.insert(0, lambda: _eager(fused.fuse(copy.deepcopy(module)), dtype))
     for path in paths:
         with suppress(Exception):  # whatever a fast path cannot do, the plain one does, or reports
             fast = path()
@@ -183,17 +180,10 @@ def _fastest(module: nn.Module, dtype: torch.dtype, batch: Any, try_fused: bool 
     return plain
 
 # %% ../../nbs/internals/nets/classifiers.ipynb #c780e505
-def _suits_fused(module: nn.Module, dtype: torch.dtype) -> bool:
-    "Whether the fused layers are the fastest path for `module` in this process."
-    one_cpu_thread = device().type == "cpu" and torch.get_num_threads() == 1
-    return one_cpu_thread and dtype == torch.float32 and fused.can_fuse(fused.architecture_of(module))
-
-
-def _in_pieces(module: nn.Module, dtype: torch.dtype, may_fuse: bool = False) -> _Scorer:
+def _in_pieces(module: nn.Module, dtype: torch.dtype) -> _Scorer:
     "The first output of `module`, by the fastest path for each shape of image."
     scorers: dict[tuple[int, ...], _Scorer] = {}
-    try_fused = may_fuse and _suits_fused(module, dtype)
-    n_images = 128 if try_fused else 64 if dtype == torch.float32 else 16  # of 32×32; found by measuring
+    n_images = 64 if dtype == torch.float32 else 16  # of 32×32; found by measuring
     fewest = 1 if dtype == torch.float32 else 8  # PyTorch lays its weights out afresh for each batch
 
     def scores(images: Any) -> np.ndarray:
@@ -204,7 +194,7 @@ def _in_pieces(module: nn.Module, dtype: torch.dtype, may_fuse: bool = False) ->
         step = max(fewest, torch.get_num_threads() * per_thread // math.prod(shape)) if on_cpu else len(batch)
         with full_precision():
             if shape not in scorers:
-                scorers[shape] = _fastest(module, dtype, batch, try_fused)
+                scorers[shape] = _fastest(module, dtype, batch)
             pieces = [batch[i : i + step] for i in range(0, len(batch), step)]
             return np.concatenate([as_rows(scorers[shape](piece), len(piece)) for piece in pieces])
 
@@ -218,17 +208,14 @@ def _for_answering(module: nn.Module) -> nn.Module:
     return module
 
 
-def from_torch(
-    module: nn.Module, precision: str = "float32", scores: bool = False, may_fuse: bool = False
-) -> Classifier:
+def from_torch(module: nn.Module, precision: str = "float32", scores: bool = False) -> Classifier:
     """A fast classifier from a copy of `module`, which returns labels, or with `scores` the module's rows of scores.
 
-    Lower the `precision` only for models of your own, never for a suspect. With `may_fuse`, the paper's nets run on the
-    fused layers where those are faster. Off the CPU, the classifier also takes a tensor that is on the device
-    `takes_tensors_on`.
+    Lower the `precision` only for models of your own, never for a suspect. Off the CPU, the classifier also takes a
+    tensor that is on the device `takes_tensors_on`.
     """
     read = as_answers if scores else as_labels
-    scorer = _in_pieces(_for_answering(module), getattr(torch, resolve_precision(precision)), may_fuse)
+    scorer = _in_pieces(_for_answering(module), getattr(torch, resolve_precision(precision)))
 
     def classify(images: np.ndarray) -> np.ndarray:
         return read(scorer(images), len(images))

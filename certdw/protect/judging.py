@@ -120,7 +120,9 @@ def _rank(result: Result) -> tuple[int, float]:
 
 
 def _even_length(key: Key, norm: int) -> float:
-    "The length of a shift that adds 1 to every value of a query."
+    "The length of a shift that adds 1 to every value of a query. No radius in ℓ0 covers a part of that."
+    if not norm:
+        return math.inf
     n_values = math.prod(key.queries.shape[1:])
     return math.sqrt(n_values) if norm == 2 else n_values ** (1 / norm)
 

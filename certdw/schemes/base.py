@@ -94,6 +94,7 @@ class Scheme(ABC):
     warning: str = ""  # what the owner must know before it writes
     uses_scores: bool = False
     tasks: tuple[str, ...] = ("classification",)
+    has_twins: bool = False  # whether its plan serves any number of keys, whose coins pick other copies
     has_sheet: bool = False  # whether the owner gets a contact sheet
 
     def holds_out(self, key: Key | None) -> bool:
@@ -188,9 +189,11 @@ def probability_in_words(p_value: float) -> str:
 def radius_in_words(result: "Result") -> str:
     "Take a result, and return its radius as text: in its norm, and in grey levels where the size of a query is known."
     words = f"{rounded_down(result.radius, 3)} in ℓ{result.norm}"
+    if not result.norm:
+        return f"{words}, which is that many pixels, changed in any way"
     if not result.radius_grey_levels:
         return words
-    return f"{words} ({rounded_down(result.radius_grey_levels, 2)} of 255 grey levels on every pixel)"
+    return f"{words} (in ℓ∞, {rounded_down(result.radius_grey_levels, 2)} of 255 grey levels on every pixel)"
 
 
 HONEST = "if-honest"

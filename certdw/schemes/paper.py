@@ -17,7 +17,7 @@ from ..core.progress import some
 from ..core.storage import require
 from ..method.gratings import MAX_LEVEL
 from ..method.keys import Key
-from ..method.watermarking import default_rate, make_watermark
+from ..method.watermarking import Watermark, default_rate, make_watermark
 from ..publishing.sources import Source
 from .base import NOT_COVERED, Asking, Explanation, radius_in_words, rounded_down
 from .relabelling import Relabelling, RelabellingOptions
@@ -103,6 +103,7 @@ class PaperScheme(Relabelling):
         mark = make_watermark(
             self.name, key.queries.shape[1:], len(key.classes), key.secret, budget=options.trigger_norm
         )
+        require(type(mark) is Watermark, f"{self.name} has code of its own, which no key holds; use the paper's grid")
         rate = options.rate or default_rate(self.name)
         return replace(key, scheme=self.name, rate=rate, channel=options.channel, plan=mark)
 

@@ -148,6 +148,7 @@ class TwinsScheme(Scheme):
     Options = TwinsOptions
     kind = "twins"
     uses_scores = True
+    has_twins = True
     has_sheet = True
     tasks = tuple(TASKS)
 

@@ -22,7 +22,6 @@ from torch import Tensor, nn
 from ..core.storage import require
 from ..datasets.data import Dataset
 from ..nets.classifiers import Classifier, from_torch, predict
-from ..nets.fused import with_winograd
 from ..nets.models import Centre, Normalise, build
 from ..nets.training import Loss, Recipe, cross_entropy, fit, seeded, train_model
 from ..twins.marks import resized
@@ -64,7 +63,7 @@ class Learner(ABC):
 
     def classifier(self, net: nn.Module) -> Classifier:
         "Return `net` as a function from our batches to logits."
-        scores = from_torch(net, self.precision, scores=True, may_fuse=True)
+        scores = from_torch(net, self.precision, scores=True)
         return lambda batch: scores(self.sized(torch.tensor(batch)).numpy())
 
     def embedder(self, net: Any) -> Classifier:
@@ -74,7 +73,7 @@ class Learner(ABC):
 
 @dataclass(frozen=True)
 class FromRecipe(Learner):
-    "One of our nets, on the fastest path."
+    "One of our nets."
 
     recipe: Recipe
 
@@ -108,7 +107,8 @@ class OnCrops(Learner):
             return loss(model, batch.contiguous(memory_format=torch.channels_last), labels)
 
         recipe = replace(self.recipe, epochs=epochs or self.recipe.epochs)
-        with seeded(seed), with_winograd(net := self.blank(data)):
+        with seeded(seed):
+            net = self.blank(data)
             if not self.side:
                 return fit(net, data.x_train, data.y_train, recipe, loss=loss)
             numbers = np.arange(len(data.y_train))  # pictures of many shapes are no tensor, so `fit` gets their numbers
@@ -199,6 +199,7 @@ LEARNERS: dict[str, Learner] = {
         f"{name}-head": Head(partial(_from_timm, weights), 224, features={}, precision="auto")
         for name, weights in _BACKBONES.items()
     },
+    "resnet50-small-head": Head(partial(_from_timm, _BACKBONES["resnet50"]), features={}, precision="auto"),
     "resnet18-tuned": OnCrops(
         partial(_from_timm, _BACKBONES["resnet18"]), Recipe(epochs=8, learning_rate=1e-3, batch_size=32), 224, "auto"
     ),

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from ..datasets.data import as_batch
 from ..nets.models import layers_of
-from ..nets.training import Recipe, fit, fit_fastest, seeded
+from ..nets.training import Recipe, fit, seeded
 
 # %% ../../nbs/internals/thieves/repairs.ipynb #7c85e663
 def fine_tune(
@@ -31,7 +31,7 @@ def fine_tune(
     "Return a copy of `net` that is trained further on N×H×W×C bytes. `watch` sees it after each epoch."
     tuned = copy.deepcopy(net)
     with seeded(seed):
-        return fit_fastest(tuned, images, labels, recipe, after_epoch=lambda n_done: watch(n_done, tuned))
+        return fit(tuned, images, labels, recipe, after_epoch=lambda n_done: watch(n_done, tuned))
 
 # %% ../../nbs/internals/thieves/repairs.ipynb #c085814e
 def _n_trunk_layers(layers: nn.Sequential) -> int:

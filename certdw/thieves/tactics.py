@@ -143,6 +143,13 @@ def _distilling_on_spare(learner: Learner, means: Means) -> nn.Module:
     return learner.train(means.clean(), means.seed, from_teacher(_plain(learner, means)), 5 * _recipe(learner).epochs)
 
 
+def _extracting(learner: Learner, means: Means) -> nn.Module:
+    "Train a second model on twice as many spare images, with the labels that the first gives them."
+    spare = means.clean(count=2 * len(means.stolen.x_train))
+    labels = predict(learner.classifier(_plain(learner, means)), learner.framed(spare.x_train))
+    return learner.train(replace(means.stolen, x_train=spare.x_train, y_train=labels), means.seed)
+
+
 def _fine_tuning(learner: Learner, means: Means) -> nn.Module:
     def watch(n_done: int, net: nn.Module) -> None:
         if n_done in (5, 20, 50, 100):
@@ -181,6 +188,7 @@ TACTICS: dict[str, _Tactic] = {
     "noise-training": _with_loss(with_noise()),
     "distillation": _distilling,
     "clean-distillation": _distilling_on_spare,
+    "extraction": _extracting,
     "fine-tuning": _fine_tuning,
     "pruning": _pruning,
     "nad": _nad,

@@ -241,7 +241,7 @@ def plan_twins(source: Source, key_path: Path, settings: Settings, earlier: Key 
     order = np.concatenate([covers, order[~np.isin(order, covers)]])[:MOST_PAIRS]
     room = int(np.clip(_BYTES_PER_IMAGE * len(changed), _LEAST_BYTES, VERSION_BYTES))
     room = VERSION_BYTES if task.has_cells or settings.is_trial else room
-    room -= 0 if earlier else base.queries.nbytes + sum(own["clean"].nbytes for own in clean)
+    room -= 0 if earlier else min(room // 8, base.queries.nbytes + sum(own["clean"].nbytes for own in clean))
     rows = _fitting(source, store, {i: names[i] for i in candidates[order].tolist()}, room)
     require(rows or earlier, f"{source.name}: too many or too large images for a key")
     by_ease = np.argsort(margins[order[: len(rows)]], kind="stable")
