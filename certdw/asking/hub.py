@@ -29,6 +29,9 @@ _NO_WEIGHTS = (
 )
 
 
+_GENERATOR = "is a model of diffusers, and certdw cannot test an image generator"
+
+
 def _shards(index: Path) -> list[str]:
     listed = _read_config(index).get("weight_map")
     names = sorted(set(map(str, listed.values()))) if isinstance(listed, dict) else []
@@ -62,6 +65,7 @@ def download(name: str) -> Path:
 
     config = fetch("config.json", revision)
     assert config is not None
+    require("_class_name" not in _read_config(config), f"{name}: {_GENERATOR}")
     commit = config.parent.name  # so that all the files are of one version
     if not fetch(WEIGHTS, commit):
         index = fetch(INDEX, commit)
@@ -155,6 +159,7 @@ def load_model(folder: Path, name: str) -> nn.Module:
     Raises `InputError`, under the suspect's `name`, if it needs a pickle or its author's code, or has no trained head.
     """
     config = _read_config(folder / "config.json")
+    require("_class_name" not in config, f"{name}: {_GENERATOR}")
     files = weight_files(folder)
     require(files, f"{name}: {_NO_WEIGHTS}")
     require("architecture" in config or "model_type" in config, f"{name}: config.json is not of timm or transformers")

@@ -38,7 +38,7 @@ from ...twins.marking.trial import twins_trial
 
 # %% ../../../nbs/internals/experiments/comparison/releases.ipynb #3d02f440
 _REVISION = 4  # raise it with any change to a mark, a test or the thieves
-_OF_TWINS = ("colour_shift", "forecast_cost", "forecast", "forecast_part", "forecast_diluted")
+_FORECASTS = ("forecast_cost", "forecast", "forecast_part", "forecast_diluted")
 
 
 @dataclass(frozen=True)
@@ -106,16 +106,17 @@ class Release:
         marked, seconds = self._marked(original, scheduler)
         assert marked.summary
         quality = {name: marked.summary[name] for name in ("changed", "psnr", "least_psnr")}
-        quality |= {"mark_seconds": round(seconds, 1)} | dict.fromkeys(_OF_TWINS)
+        quality |= {"mark_seconds": round(seconds, 1), "colour_shift": None} | dict.fromkeys(_FORECASTS)
         if self._calibration:
             calibrate(self.source, self.folder / "owner.key", **self._calibration)
-        if isinstance(marked.key.plan, Twins) and not self.options.seed:  # the other keys have the same twins
+        if not self.options.seed:  # the first key stands for all
             both = original, self.opened(self.path)
             pictures = ([whole_picture(side, i) for side in both] for i in np.flatnonzero(original.markable).tolist())
+            quality["colour_shift"] = round(max(colour_shift(*pair) for pair in pictures), 2)
+        if isinstance(marked.key.plan, Twins) and not self.options.seed:
             rehearsal = rehearsal_of(twins_trial(marked.key))
-            found = [round(max(colour_shift(*pair) for pair in pictures), 2), rehearsal.accuracy_cost]
-            found += [float(f"{row['p_value']:.3g}") for row in rehearsal.thieves]
-            quality |= zip(_OF_TWINS, found, strict=True)
+            found = [rehearsal.accuracy_cost, *(float(f"{row['p_value']:.3g}") for row in rehearsal.thieves)]
+            quality |= zip(_FORECASTS, found, strict=True)
         write_text(self.folder / "quality.json", json.dumps(quality))
 
     def _pixels(self, suspect: Classifier) -> float | None:
