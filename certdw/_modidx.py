@@ -1414,6 +1414,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                        'certdw/experiments/comparison/tables.py'),
                                                       'certdw.experiments.comparison.tables.caught_table': ( 'internals/experiments/comparison/tables.html#caught_table',
                                                                                                              'certdw/experiments/comparison/tables.py'),
+                                                      'certdw.experiments.comparison.tables.shared_thieves': ( 'internals/experiments/comparison/tables.html#shared_thieves',
+                                                                                                               'certdw/experiments/comparison/tables.py'),
                                                       'certdw.experiments.comparison.tables.show_comparison': ( 'internals/experiments/comparison/tables.html#show_comparison',
                                                                                                                 'certdw/experiments/comparison/tables.py'),
                                                       'certdw.experiments.comparison.tables.z_scores': ( 'internals/experiments/comparison/tables.html#z_scores',

@@ -23,7 +23,7 @@ from .paper.ablations import ABLATIONS
 from .paper.reproduction import at_paper_sigmas, show_reproduction
 from ..core.plots import save_figure
 from ..core.storage import require
-from ..experiments.comparison.tables import show_comparison
+from ..experiments.comparison.tables import shared_thieves, show_comparison
 from ..experiments.results import Results
 from ..experiments.summary import read_scores, summarise
 
@@ -41,9 +41,7 @@ def show_suspects(marked: pd.DataFrame, tau: float) -> Figure:
 
 # %% ../../nbs/internals/analysis/figures.ipynb #dd21b100
 def _comparison(results: Results) -> Figure:
-    "The rows of the data sets and learners on which several schemes have met."
-    rows = read_scores(results.path("comparison"))
-    return show_comparison(rows[rows.groupby(["dataset", "learner"]).scheme.transform("nunique") > 1])
+    return show_comparison(shared_thieves(read_scores(results.path("comparison"))))
 
 
 def _reproduction(results: Results) -> Figure:
