@@ -104,7 +104,7 @@ def test_every_figure_is_redrawn_from_the_scores_alone(run, monkeypatch):
         Path("scores", path.relative_to(run)).parent.mkdir(exist_ok=True, parents=True)
         Path("scores", path.relative_to(run)).write_bytes(path.read_bytes())
     drawn = {name.removesuffix(".png") for name in redraw("scores")}
-    assert drawn == FIGURES.keys() - {"reproduction", "paper-tables", "witness-thieves"}
+    assert drawn == FIGURES.keys() - {"reproduction", "paper-tables", "comparison"}
     assert all(path.stat().st_size > 10_000 for path in Path("figures").iterdir())
 
 

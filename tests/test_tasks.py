@@ -392,7 +392,7 @@ def test_an_audit_a_licensee_and_a_new_version(marked):
 
 @pytest.mark.parametrize(("name", "task"), [("masks", "segmentation"), ("boxes", "detection")])
 def test_the_study_and_its_rehearsal_run(marked, name, task):
-    values = {"datasets": name, "data": marked / name, "task": task, "schemes": "twins", "thieves": "honest"}
+    values = {"datasets": "scenes", "data": marked / name, "task": task, "schemes": "twins", "thieves": "honest"}
     Path("settings.ini").write_text("[own]\nepochs = 1\n" + "\n".join(f"{k} = {v}" for k, v in values.items()))
     [row] = Grid("own").compare().itertuples()
     assert row.verdict != "trained-on" and 0 < row.forecast < 0.5

@@ -88,7 +88,7 @@ def test_an_audit_draws_the_same_uniform_noise():
 def test_calibrate_stores_the_noise_and_replaces_a_calibration_only_by_force(certdw):
     api.mark(save_npz("toy.npz", toy_data(400)), "release.npz", "key", scheme="hardened")
     command = "calibrate toy.npz --key key --sigma 0.3 --models 1 --draws 16 --epochs 1".split()
-    assert "use gaussian or uniform" in certdw(*command, "--noise", "pink", status=2)
+    assert "use gaussian, uniform, ablation" in certdw(*command, "--noise", "pink", status=2)
     certdw(*command)
     before = Path("key").read_bytes()
     assert "has a calibration already" in certdw(*command, "--noise", "uniform", status=2)

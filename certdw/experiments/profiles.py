@@ -225,6 +225,8 @@ def _setting(dataset: str, values: dict[str, Any], where: str) -> Setting:
     thieves = [thief_parts(thief) for thief in setting.thieves]
     has_room = setting.is_comparison or setting.sigmas
     require(has_room, f"{where}: names no sigmas, which the paper's tables need, and no thieves")
+    is_plain = set(setting.thieves) <= {"plain", "honest"} or setting.task in (None, "unlabelled")
+    require(is_plain, f"{where}: {setting.task} has only the thieves plain and honest")
     require(setting.images or not setting.side, f"{where}: side needs images = NUMBER")
     for words, known in [
         ([setting.learner, *(one[0] for one in thieves)], [*LEARNERS, ""]),
