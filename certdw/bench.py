@@ -295,9 +295,8 @@ def _report(found: Round, sizes: _Sizes, paths: list[str]) -> list[str]:
         lines += [f"Batches of {batch_size}", f"  {'baseline':20}{baseline:9.2f}{1:9.1f}x"]
         for path in ours:
             speed = 60 * n_local_workers() / found[what, path]["seconds"]
-            title = f"torch, {path}"
             remark = "  <- the path that you get" * (path == paths[0])
-            lines.append(f"  {title:20}{speed:9.2f}{speed / baseline:9.1f}x{remark}")
+            lines.append(f"  {'torch, ' + path:20}{speed:9.2f}{speed / baseline:9.1f}x{remark}")
 
     lines.append("\nScaling                    time    memory")
     for what in ("draws", "models"):

@@ -121,11 +121,12 @@ class Release:
 
     def _pixels(self, suspect: Classifier) -> float | None:
         "The radius in ℓ0, if the setting asks for it and the scheme has one."
-        share = self.setting.ablated
+        if not (share := self.setting.ablated):
+            return None
         key = load_key(self.folder / "owner.key")
-        if share and isinstance(key.plan, Witness):
+        if isinstance(key.plan, Witness):
             return witness_pixels(key, suspect, share, seed=0)
-        if not (share and self._calibration):
+        if not self._calibration:
             return None
         path = shutil.copy(self.folder / "owner.key", self.folder / "ablation.key")
         settings: dict = self._calibration | {"noise": "ablation", "sigma": share}
