@@ -10,6 +10,7 @@ __all__ = ['Classifier', 'MAX_NAMES', 'MAX_NAME_LENGTH', 'as_rows', 'as_answers'
 import copy
 import io
 import math
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -183,6 +184,7 @@ def _fastest(module: nn.Module, dtype: torch.dtype, batch: Any) -> _Scorer:
 def _in_pieces(module: nn.Module, dtype: torch.dtype) -> _Scorer:
     "The first output of `module`, by the fastest path for each shape of image."
     scorers: dict[tuple[int, ...], _Scorer] = {}
+    building = threading.Lock()
     n_images = 64 if dtype == torch.float32 else 16  # of 32×32; found by measuring
     fewest = 1 if dtype == torch.float32 else 8  # PyTorch lays its weights out afresh for each batch
 
@@ -193,8 +195,9 @@ def _in_pieces(module: nn.Module, dtype: torch.dtype) -> _Scorer:
         per_thread = n_images * 32 * 32 * 3
         step = max(fewest, torch.get_num_threads() * per_thread // math.prod(shape)) if on_cpu else len(batch)
         with full_precision():
-            if shape not in scorers:
-                scorers[shape] = _fastest(module, dtype, batch)
+            with building:
+                if shape not in scorers:
+                    scorers[shape] = _fastest(module, dtype, batch)
             pieces = [batch[i : i + step] for i in range(0, len(batch), step)]
             return np.concatenate([as_rows(scorers[shape](piece), len(piece)) for piece in pieces])
 
