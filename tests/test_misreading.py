@@ -336,17 +336,12 @@ def test_a_failed_download_is_no_missing_file(monkeypatch):
 
     def download(repository, file, revision):
         if file == "config.json":
-            Path(file).write_text(config)
+            Path(file).write_text("{}")
             return file
         raise LocalEntryNotFoundError("the connection broke")
 
-    config = "{}"
-
     monkeypatch.setattr("huggingface_hub.hf_hub_download", download)
     with pytest.raises(InputError, match="cannot fetch model.safetensors .the connection broke"):
-        open_suspect("hf:someone/model")
-    config = '{"_class_name": "UNet2DModel"}'
-    with pytest.raises(InputError, match="cannot test an image generator"):
         open_suspect("hf:someone/model")
 
 

@@ -42,6 +42,8 @@ class Suspect:
     raw: Callable[[np.ndarray], Any] | None = field(default=None, repr=False)  # `run`, with arrays of any shape
     address: str = field(default="", repr=False)  # a server's whole address, which may hold a token and is never shown
     metadata: Mapping[str, str] = field(default_factory=dict, repr=False)  # what its files say of its outputs
+    prepared: Callable[[np.ndarray], Callable[[np.ndarray], Any]] | None = None  # a generator's `run`, for her pictures
+    doubts: tuple[str, ...] = ()  # why it would say nothing if the test found nothing
 
 # %% ../../nbs/internals/asking/adapter.ipynb #f6faabf0
 LAYOUTS = ("nchw", "nhwc", "chw", "hwc", "nhw", "flat-chw", "flat-hwc")
@@ -289,3 +291,4 @@ class Probe:
     are_clusters: bool = False
     reader: DenseReader | None = None
     picture_size: tuple[int, ...] = ()  # the height and width of a usual picture, before it was made a square
+    originals: np.ndarray | None = None  # in a key for generators, the pictures that a reference is trained on

@@ -25,6 +25,7 @@ from .journal import MOST_CONFIRMED, QuerySession
 from .outputs import Reading
 from .search import MAX_TIED, PER_CLASS, Search, Way, clearly_worse
 from ..core.progress import note, some
+from ..core.storage import InputError, refusing, require
 from ..core.stored import stored
 from ..datasets.data import as_batch
 from ..method.alignment import align, right_at_best
@@ -222,6 +223,31 @@ def _dense_candidate(
     return [candidate], search.session.n_asked, review
 
 
+def _generator_candidate(session: QuerySession, probe: Probe, flags: Mapping[str, Any]) -> Candidate:
+    "The one way to ask a generator, whose files say how it takes its pictures."
+    suspect = session.suspect
+    if suspect.prepared is None:
+        raise InputError(f"{suspect.name}: is no model of diffusers, and the key is for --task generation")
+    if probe.originals is None:
+        raise InputError(f"{suspect.name}: is an image generator, so it takes a key for --task generation")
+    require(flags.keys() <= {"size"}, f"{suspect.name}: of the flags for preprocessing, a generator takes only --size")
+    given = Preprocessing(**{"range": (-1, 1), "batch_size": 1, **suspect.declared, **flags})
+    intake = intake_of(suspect, given, as_batch(probe.images[:1]).shape[1:])
+    require(intake.image[1] == intake.image[2], f"{suspect.name}: is asked about squares, so give --size one side")
+    with refusing(f"{suspect.name}: its base model cannot be trained", RuntimeError, ValueError, LookupError):
+        session.suspect = replace(suspect, run=suspect.prepared(intake.tensor(as_batch(probe.originals))))
+
+    def pulls(batch: np.ndarray) -> np.ndarray:
+        [rows] = session.ask(intake, batch).values()
+        return rows
+
+    findings = [*map(Finding, suspect.warnings), *(Finding(text, grave=True) for text in suspect.doubts)]
+    if intake.image[1] < min(64, *probe.picture_size):
+        findings.append(Finding("its pictures are so small that they hold only a part of the mark", grave=True))
+    candidate = _candidate(pulls, _settings(given, Reading()), f"sent {intake}", findings, "")
+    return replace(candidate, advice="")
+
+
 def find_candidates(
     session: QuerySession,
     probe: Probe,
@@ -239,6 +265,8 @@ def find_candidates(
     those. Raises `InputError` if the suspect answers in no way, and `Stale`
     if it no longer gives the answers that the journal has.
     """
+    if probe.originals is not None or session.suspect.prepared:
+        return [_generator_candidate(session, probe, flags)], 0, Review
     room = math.inf if session.journal or session.budget is None else session.budget
     choose = probe.choose
     if choose and probe.reader:

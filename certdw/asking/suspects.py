@@ -32,6 +32,7 @@ from . import hub
 from .adapter import Preprocessing, Suspect
 from .decoding import decoded
 from .endpoints import Endpoint, from_gradio, from_instances, taking_files
+from .generators import open_generator
 from .hub import from_folder, from_metadata
 from .servers import Server
 from ..core.devices import device
@@ -260,8 +261,27 @@ def _is_named(pattern: str, suspect: Any) -> bool:
     return isinstance(suspect, str | Path) and bool(re.fullmatch(pattern, str(suspect))) and not os.path.exists(suspect)
 
 
-def _from_path(path: str | Path) -> Suspect:
+def _is_generator(path: Path) -> bool:
+    "Whether `path` is a folder of diffusers or of a LoRA, or a file of one."
+    folder = path if path.is_dir() else path.parent
+    telling = ("model_index.json", "diffusion_pytorch_model*", "adapter_config.json", "pytorch_lora_weights.*")
+    if path.is_file() and _format(path) == "weights":
+        with open(path, "rb") as file:
+            return b"lora" in file.read(2**16) or path.match(telling[1])
+    return any(next(folder.glob(name), None) if path.is_dir() else path.match(name) for name in telling)
+
+
+def _from_name(name: str | Path, base: str | None = None) -> Suspect:
+    with suppress(hub.IsGenerator):
+        if not base:
+            return _from_hub(hub.download(str(name)), str(name))
+    return open_generator(name, base)
+
+
+def _from_path(path: str | Path, base: str | None = None) -> Suspect:
     require(os.path.exists(path), f"{path}: no such file")
+    if base or _is_generator(Path(path)):
+        return open_generator(path, base)
     return _from_folder(Path(path)) if Path(path).is_dir() else _from_file(Path(path))
 
 
@@ -270,9 +290,9 @@ SUSPECTS: dict[str, Opener[Suspect]] = {
     "object": Opener(
         lambda _: True, lambda thing: _from_object(thing, getattr(thing, "__name__", type(thing).__name__))
     ),
-    "path": Opener(lambda suspect: isinstance(suspect, str | Path), _from_path),
+    "path": Opener(lambda suspect: isinstance(suspect, str | Path), _from_path, ("base",)),
     "import": Opener(partial(_is_named, r"[\w.]+:\w+"), lambda name: _from_import(str(name))),
-    "hub": Opener(partial(_is_named, r"hf:[^/]+/.+"), lambda name: _from_hub(hub.download(str(name)), str(name))),
+    "hub": Opener(partial(_is_named, r"hf:[^/]+/.+"), _from_name, ("base",)),
     "endpoint": Opener(_is_address, _from_endpoint, (*_PATIENCE, "input_name")),
     "TensorFlow server": Opener(
         lambda url: _is_address(url) and url.partition("?")[0].endswith(":predict"), from_instances, _PATIENCE
@@ -290,7 +310,8 @@ def open_suspect(suspect: Any, options: Mapping[str, Any] = MappingProxyType({})
 
     It is a torch module, an exported program or a function; an `.onnx` or `.pt2` file; a Hugging Face model's folder or
     `hf:OWNER/NAME`; `package.module:function`; or a URL. A URL's `options` are the `timeout` in seconds, the number of
-    `retries`, and the `input_name` and `datatype` where the server does not declare them.
+    `retries`, and the `input_name` and `datatype` where the server does not declare them. A diffusion model or a LoRA
+    has the option `base`.
 
     Raises `InputError` for an option that its kind lacks, or if it cannot be opened, with how to convert it where that
     is known.

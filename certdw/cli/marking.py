@@ -92,6 +92,7 @@ def mark(
     **flags: Any,
 ) -> None:
     "Write a watermarked release of DATA, and the key that verifies it."
+    from certdw.datasets.listing import WITHOUT_LABELS
     from certdw.method.keys import commitment
     from certdw.protect import api
     from certdw.protect.marking import foresee, publish
@@ -115,7 +116,7 @@ def mark(
     source, options = api.prepare(data, out, key, reading, flags)
     result: dict[str, Any] = {
         "task": source.task,
-        "classes": [] if source.task == "unlabelled" else list(source.classes),
+        "classes": [] if source.task in WITHOUT_LABELS else list(source.classes),
         "train": source.n_train,
         "test": len(source.labels) - source.n_train,
         **dict.fromkeys(

@@ -101,7 +101,7 @@ SplitColumn = Annotated[str | None, Option(help="The column of splits: a heading
 
 Task = Annotated[
     str | None,
-    Option(help="classification, segmentation, detection or unlabelled. [default: by the annotations]"),
+    Option(help="classification, segmentation, detection, unlabelled or generation. [default: by the annotations]"),
 ]
 
 

@@ -25,7 +25,7 @@ def verify(
     suspect: Annotated[
         str,
         Argument(
-            help="An .onnx or .pt2 file, a Hugging Face folder, hf:OWNER/NAME, package.module:function, or a URL."
+            help="An .onnx, .pt2 or LoRA file, a Hugging Face folder, hf:OWNER/NAME, package.module:function, or a URL."
         ),
     ],
     key: KeyFile,
@@ -62,13 +62,14 @@ def audit(
     ] = None,
     digest: Annotated[str | None, Option(help="The digest of the plan, if one was published.")] = None,
     challenge: Annotated[str | None, Option(help="The public value that was to complete that plan.")] = None,
+    base: Annotated[str | None, Option(help="A generator's base model, as its publisher gives it.")] = None,
     json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     "Check a verdict from its TRANSCRIPT, without trusting the owner. The status is 1 if a check fails."
     from certdw.protect import auditing
 
     with redirect_stdout(sys.stderr):  # a suspect in Python may print
-        outcome = auditing.audit(transcript, key, commitment, suspect, release, digest, challenge)
+        outcome = auditing.audit(transcript, key, commitment, suspect, release, digest, challenge, base)
     print(dumps(outcome.as_dict(), allow_nan=False) if json else outcome.as_text())
     if outcome.failed:
         raise Exit(1)

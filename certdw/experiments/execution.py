@@ -80,9 +80,9 @@ def one_kernel() -> Iterator[None]:
 
 # %% ../../nbs/internals/experiments/execution.ipynb #0df565bf
 def study_names() -> list[str]:
-    "The studies that the grid can run: every experiment notebook but the two that it runs by itself."
+    "The studies that the grid can run: every experiment notebook but its own two, and the one on generators."
     names = {path.stem for path in shipped("notebooks", "nbs/experiments").glob("*.ipynb")}
-    return sorted(names - {"experiment", "comparison"})
+    return sorted(names - {"experiment", "comparison", "generators"})
 
 
 def _tidied(notebook: nbformat.NotebookNode) -> str:

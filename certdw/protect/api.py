@@ -72,7 +72,8 @@ def mark(data: Any, out: Where, key: Where, *, hints: Hints = NO_HINTS, task: st
         out: The release to write, which must not exist yet. It has the form of `data`; of data in memory it is an
             `.npz` file or a folder.
         key: The private key to write. A file that is there is never overwritten.
-        task: `classification`, `segmentation`, `detection` or `unlabelled`. Only the last has to be given.
+        task: `classification`, `segmentation` or `detection`, which the annotations tell; `unlabelled`; or
+            `generation`, to catch image generators.
         hints: The layout, tables and columns to read, where `data` can be read in two ways, and files to include.
         **options
 

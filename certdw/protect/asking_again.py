@@ -6,7 +6,7 @@
 __all__ = ['asked_again']
 
 # %% ../../nbs/internals/protect/asking_again.ipynb #9e81774e
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -43,7 +43,9 @@ def _own_run(suspect: Suspect, key: Key, asking: Asking) -> _Run | None:
 def _as_she_asked(suspect: Suspect, key: Key, asking: Asking, asked: Questioning) -> Candidate:
     flags = {name: value for name, value in restored("preprocessing", asked.settings).items() if value is not None}
     output = ":".join(asked.settings[name] for name in ("output", "kind") if asked.settings.get(name)) or None
-    session = QuerySession(replace(suspect, declared={}))
+    if suspect.prepared:
+        flags = {name: flags[name] for name in flags.keys() & {"size"}}
+    session = QuerySession(suspect if suspect.prepared else replace(suspect, declared={}))
     return find_candidates(session, probe_of(key, asking), flags, output, False, n_queries(key, asking))[0][0]
 
 
@@ -56,8 +58,11 @@ _MOST_DIFFERENT = 0.01
 _LEAST_CONFIRMED = 0.9
 
 
-def _labels(answers: Iterable[tuple[str, Any]]) -> dict[str, str]:
-    return {query: str(np.argmax(answer) if np.ndim(answer) else answer) for query, answer in answers}
+def _agree(recorded: Any, again: Any, are_pulls: bool) -> bool:
+    "Whether two answers have the same label, or for a generator point much the same way."
+    if are_pulls and np.shape(recorded) == np.shape(again):
+        return recorded[1:] @ again[1:] >= 0.5 * np.linalg.norm(recorded[1:]) * np.linalg.norm(again[1:])
+    return len({str(np.argmax(answer) if np.ndim(answer) else answer) for answer in (recorded, again)}) == 1
 
 
 def _confirms(fresh: Result, claimed: Result) -> bool:
@@ -71,8 +76,9 @@ def _answers_check(run: _Run, transcript: Transcript, claimed: Result) -> Check:
     fresh, questionings = run
     agreements = []
     for new, old in zip(questionings, transcript.candidates, strict=True):
-        again, recorded = (_labels(answered(one.exchanges)) for one in (new, old))
-        agreements += [recorded[query] == again[query] for query in recorded.keys() & again.keys()]
+        again, recorded = (dict(answered(one.exchanges)) for one in (new, old))
+        shared = recorded.keys() & again.keys()
+        agreements += [_agree(recorded[query], again[query], fresh.answers == "denoising") for query in shared]
     found = (
         f"asked again, the suspect gives the recorded label to {sum(agreements):,} of {len(agreements):,} queries, "
         f"and its verdict is {fresh.verdict}: {fresh.reason}"

@@ -240,13 +240,14 @@ def audit(
     release: str | Path | None = None,
     digest: str | None = None,
     challenge: str | None = None,
+    base: str | Path | None = None,
 ) -> Audit:
     """Check the verification in the file `transcript` against its `key` and the published `commitment`.
 
-    A `suspect`, of any kind that `verify` takes, is verified afresh. A `release` is hashed, and searched for the key's
-    marks. A `digest` and a `challenge` that were published are compared with the key's. Returns every check, the
-    standing, and the result as it was computed again. Raises an `InputError` if a file cannot be read or the suspect
-    cannot be asked, but not for a failed check.
+    A `suspect`, of any kind that `verify` takes, is verified afresh, and a generator against the auditor's own `base`.
+    A `release` is hashed, and searched for the key's marks. A `digest` and a `challenge` that were published are
+    compared with the key's. Returns every check, the standing, and the result as it was computed again. Raises an
+    `InputError` if a file cannot be read or the suspect cannot be asked, but not for a failed check.
     """
     published_hash(commitment)
     record, intact = load_transcript(transcript)
@@ -265,7 +266,10 @@ def audit(
         _release_check(loaded, release),
     ]
     loaded = scheme_of(loaded).as_tested(loaded, record.result)
-    opened = None if suspect is None else reopen_suspect(suspect, record.candidates[0].settings)
+    settings = record.candidates[0].settings
+    needs_base = suspect is not None and base is None and "base" in settings
+    require(not needs_base, f"{transcript}: rests on a base model, which she could have made; give your own as --base")
+    opened = None if suspect is None else reopen_suspect(suspect, settings | {"base": base and str(base)})
     checks += [_identity_check(record, opened)] if opened else []
     replayed, result = _replayed(loaded, record)
     checks += replayed

@@ -32,6 +32,7 @@ from ..schemes import scheme_named, scheme_of, twins_scheme
 from ..schemes.relabelling import Relabelling
 from ..twins.key.plans import Twins
 from ..twins.marking.planning import can_be_traced
+from ..twins.tasks import TASKS
 
 # %% ../../nbs/internals/protect/marking.ipynb #f7ff64b3
 def _drawn(key: Key, options: Options) -> Key:
@@ -180,7 +181,7 @@ def _rehearsed(source: Source, key_path: Path, options: Options) -> Key:
     "A new key without its draws, and with the rehearsal's forecast in its record."
     scheme = scheme_named(options.scheme)
     key = scheme.plan(source, key_path, options.for_scheme())
-    if options.rehearsal and isinstance(key.plan, Twins):
+    if options.rehearsal and isinstance(key.plan, Twins) and TASKS[key.task].has_guide:
         from certdw.protect.rehearsing import quick_forecast
 
         p_value = quick_forecast(key)

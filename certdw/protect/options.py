@@ -163,6 +163,7 @@ class VerifyOptions:
     order: str | None = _option(None, "The order of the channels, rgb or bgr.", "--channel-order")
     crop: float | None = _option(None, "Send this central share of each side, such as 0.875.")
     interpolation: str | None = _option(None, "The filter for resizing, bilinear or bicubic.")
+    base: Where | None = _option(None, "The diffusion model that a generator was fine-tuned from, or a LoRA adapts.")
     force: bool = _option(False, "Let an output replace any file but a key.")
     extra: Mapping[str, Any] | None = _option(None, "The options of a kind of suspect that you have added.", None)
     owner: str | None = _option(None, "The owner's name, for the report.")

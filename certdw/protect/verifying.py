@@ -111,6 +111,7 @@ def verify(suspect: Any, key: Where | Key, **options: Any) -> "Result":
     flags = given.given(*attributes("preprocessing").values())
     Preprocessing(**flags)  # refuses a bad flag before the suspect is opened
     reached = given.given("input_name", "datatype") | dict(given.extra or {})
+    reached |= {"base": str(given.base)} if given.base else {}
     opened = open_suspect(suspect, reached | given.given("timeout", "retries"))
     if given.decode is not None:
         opened = with_decoder(opened, given.decode)

@@ -27,7 +27,7 @@ from ..datasets.catalogs import Catalog, Entry, make_catalog
 from ..datasets.containers import Opened, open_container
 from ..datasets.labels.by_folder import folder_splits
 from ..datasets.labels.layouts import understand
-from ..datasets.listing import Hints, Listing, Reading
+from ..datasets.listing import WITHOUT_LABELS, Hints, Listing, Reading
 from ..formats.images import TO_STORED
 
 # %% ../../nbs/internals/publishing/annotated.ipynb #87f87189
@@ -66,7 +66,7 @@ _READERS = {
 }
 _CLASSIFICATION = "classification"
 _UNLABELLED = "unlabelled"
-TASK_NAMES = (_CLASSIFICATION, *_READERS, _UNLABELLED)
+TASK_NAMES = (_CLASSIFICATION, *_READERS, *WITHOUT_LABELS)
 
 
 def _splits(opened: Opened, images: list[str], stated: dict[str, str]) -> dict[str, str]:
@@ -165,7 +165,7 @@ def _check_not_captioned(opened: Opened, reading: Reading) -> None:
         if n_captions >= 0.9 * len(sample):
             raise Ambiguous(
                 f"{opened.listing.name}: its images have captions, so its folders may be no classes; "
-                "choose --task unlabelled or --task classification"
+                "choose --task generation, --task unlabelled or --task classification"
             )
 
 
@@ -177,13 +177,11 @@ def read_any(source: str | Path, hints: Hints) -> Catalog:
     opened = open_container(source, hints)
     listing = opened.listing
     has_files = not opened.bare and not opened.container.unpacked
-    if hints.task == _UNLABELLED:
+    if hints.task in WITHOUT_LABELS:
         listed = [path for table in opened.tables for path in table.images.values()]
         images = [path for path in dict.fromkeys(listed + listing.images * has_files) if path not in listing.masks]
         require(images, f"{source}: holds no images that we can read")
-        return replace(
-            _catalog(opened, "nowhere: the images are unlabelled", images, {}, _UNLABELLED), task=_UNLABELLED
-        )
+        return replace(_catalog(opened, "nowhere: the images are unlabelled", images, {}, _UNLABELLED), task=hints.task)
     said_so = hints.task == _CLASSIFICATION or not hints.task and (hints.layout or hints.label_column)
     found, faults = _annotations(listing, hints.task) if has_files and not said_so else ({}, [])
     if not hints.task and (found or faults) and (classified := _classified(opened, found)):

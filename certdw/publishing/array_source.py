@@ -21,6 +21,7 @@ from ..core.storage import require
 from ..datasets.arrays import Part, read_parts
 from ..datasets.data import NAMED, load_arrays
 from ..datasets.images import read_image, to_bytes
+from ..datasets.listing import WITHOUT_LABELS
 from ..datasets.names import SPLITS, splits_among, words
 from .belonging import is_included, is_part_of_set
 from .leaks import array_thumbnail, hash_of
@@ -59,7 +60,8 @@ def _with_stand_ins(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 class ArraySource(Source):
     "A named set or an `.npz`. It is held in memory."
 
-    def __init__(self, source: str | Path, include: Sequence[str] = (), unlabelled: bool = False) -> None:
+    def __init__(self, source: str | Path, include: Sequence[str] = (), task: str | None = None) -> None:
+        unlabelled = task in WITHOUT_LABELS
         self.name = str(source)
         self.include = include
         self.arrays = load_arrays(source)
@@ -74,7 +76,7 @@ class ArraySource(Source):
         used = [name for part in found.parts for name in (part.x_name, part.y_name)]
         self.how = f"the arrays {some(used, 6)}"
         if unlabelled:
-            self.task = "unlabelled"
+            self.task = str(task)
             used = used[::2]
             self.how = f"nowhere: the images in {some(used)} are unlabelled"
         others = [name for name in self.arrays if name not in used]

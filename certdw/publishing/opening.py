@@ -13,7 +13,7 @@ from ..core.progress import note
 from ..core.storage import require
 from ..datasets.data import holds_arrays
 from ..datasets.labels.layouts import Unlabelled
-from ..datasets.listing import NO_HINTS, Hints
+from ..datasets.listing import NO_HINTS, WITHOUT_LABELS, Hints
 from .annotated import TASK_NAMES
 from .array_source import ArraySource
 from .file_source import FileSource
@@ -34,8 +34,9 @@ def open_source(source: str | Path, hints: Hints = NO_HINTS) -> Source:
             if hints.task or not is_plain:
                 raise
         note(f"{source}: is one folder of images with no labels, so it is read as unlabelled data")
+        note("that mark catches classifiers and encoders; to catch image generators, give --task generation")
         return FileSource(source, replace(hints, task="unlabelled"))
     require(is_plain, f"{source}: holds arrays, which have no layout and no columns to choose")
     needs_files = f"{source}: holds arrays, and {hints.task} needs files of images and annotations"
-    require(hints.task in (None, "classification", "unlabelled"), needs_files)
-    return ArraySource(source, hints.include, hints.task == "unlabelled")
+    require(hints.task in (None, "classification", *WITHOUT_LABELS), needs_files)
+    return ArraySource(source, hints.include, hints.task)

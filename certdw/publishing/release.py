@@ -143,7 +143,14 @@ def _write_files(
 
 # %% ../../nbs/internals/publishing/release.ipynb #aab9db2d
 def _change_file(
-    original: bytes, changes: SharedChanges, index: int, gain: float, channels: int, span: Span | None, floor: float
+    original: bytes,
+    changes: SharedChanges,
+    index: int,
+    gain: float,
+    channels: int,
+    span: Span | None,
+    floor: float,
+    colour: float,
 ) -> tuple[bytes, Fidelity]:
     change = changes[index]
     before = read_whole(original, channels, span)
@@ -152,7 +159,7 @@ def _change_file(
         saved = with_change(original, share * gain * change, span)
         after = read_whole(saved, channels, span)
         if (measure := fidelity(before, after, change)).psnr >= floor:
-            if not floor or colour_shift(before, after) <= 0.97 * MOST_COLOUR_SHIFT:
+            if not floor or colour_shift(before, after) <= colour + 0.97 * MOST_COLOUR_SHIFT:
                 return saved, measure
             faint_enough.append((saved, measure))  # its format may shift colours whatever the change
     return faint_enough[0] if faint_enough else (original, Fidelity(np.inf, 0, 0))
@@ -169,7 +176,8 @@ def write_release(
     fixed = f"its labels are in {catalog.how}, which we do not rewrite; use twins, which keeps every label"
     require(not (edits.labels and catalog.has_fixed_labels), fixed)
     changes = SharedChanges(edits.changes)
-    paint = partial(_change_file, changes=changes, channels=channels, span=catalog.span, floor=edits.floor)
+    limits = {"floor": edits.floor, "colour": edits.colour}
+    paint = partial(_change_file, changes=changes, channels=channels, span=catalog.span, **limits)
     painters: dict[str, _Painter] = {
         catalog.entries[i].path: partial(paint, index=key, gain=edits.gains.get(key, 1)) for i, key in keys.items()
     }

@@ -21,6 +21,7 @@ import numpy as np
 
 from ..core.progress import one_line, some
 from ..core.storage import InputError, require
+from ..datasets.listing import WITHOUT_LABELS
 from ..formats.archives import Scratch
 from .belonging import is_included
 from .leaks import History, LeakCheck
@@ -42,6 +43,7 @@ class Edits:
     labels: Mapping[int, int] = field(default_factory=dict)
     secret: str = field(default="", repr=False)
     floor: float = 0
+    colour: float = 0  # the shift of colour that the changes are meant to make, and that is no stain
     history: History = field(default=History(), repr=False)
 
     def labels_for(self, keys: Mapping[int, int]) -> dict[int, int]:
@@ -217,7 +219,7 @@ def summary_lines(source: Source) -> list[str]:
     facts = [
         *[("task", source.task)] * (source.task != "classification"),
         ("labels", f"from {source.how}"),
-        *[("classes", f"{len(source.classes):,}: {some(source.classes, 12)}")] * (source.task != "unlabelled"),
+        *[("classes", f"{len(source.classes):,}: {some(source.classes, 12)}")] * (source.task not in WITHOUT_LABELS),
         ("train", f"{source.n_train:,} images"),
         ("test", f"{n_test:,} images" if n_test else "none" + held * bool(n_held)),
     ]

@@ -43,9 +43,10 @@ from certdw.twins.marking.planning import (
     chosen_images,
     foresee_twins,
     plan_twins,
+    unsigned_changes,
     usual_settings,
 )
-from ..twins.marking.store import Changes, Store, tidy_store
+from ..twins.marking.store import Store, tidy_store
 from ..twins.tasks import TASKS
 from ..twins.testing.claims import corrections
 from ..twins.tracing.copies import reference_checks, refuse_twins, release_check
@@ -78,7 +79,9 @@ class TwinsOptions(ExactOptions):
     def settled(self, source: Source) -> Settings:
         "Return these options with the PSNR and the guide for `source`."
         psnr, guide = usual_settings(source)
-        guide = guide if self.guide == "auto" else self.guide
+        has_guide = TASKS[source.task].has_guide
+        require(has_guide or self.guide == "auto", f"--task {source.task} has no guide")
+        guide = guide if has_guide and self.guide == "auto" else self.guide
         return Settings(self.level, float(self.psnr or psnr), guide, self.rate, self.seed, self.scheduler)
 
 # %% ../../nbs/internals/schemes/twins.ipynb #417a8f92
@@ -178,7 +181,7 @@ class TwinsScheme(Scheme):
         settings = options.settled(source)
         source = TASKS[source.task].with_labels(source, settings.guide, new_secret(options.seed))
         names = all_changes(source, groups, settings.guide, settings.psnr, new_secret(options.seed), Store(scratch))
-        changes = Changes(Store(scratch), {image: (name, 1) for image, name in names.items()})
+        changes = unsigned_changes(source, Store(scratch), names, settings.psnr)
         return Edits(changes, source.make_up(changes, psnr_floor(settings.psnr))[0])
 
     def tidy(self, key_path: Path) -> None:
@@ -231,13 +234,15 @@ class TwinsScheme(Scheme):
         super().check(key, where, asking)
         check_versions(key, where)
         require(key.task in TASKS, f"{where}: its task needs a newer release of certdw")
-        needs_scores = asking.labels_only and TASKS[key.task].has_cells
+        task = TASKS[key.task]
+        needs_scores = asking.labels_only and (task.has_cells or task.filters(key.plan.psnr))
         require(not needs_scores, f"{where}: is for {key.task}, so drop --labels-only")
         require(not reference_problem(key), f"{where}: {reference_problem(key)}")
 
     def probe(self, key: Key, asking: Asking) -> "Probe":
         from certdw.asking.adapter import Probe
         from certdw.twins.scoring import choose_preprocessing, region_scorer
+        from certdw.twins.scoring.denoisers import asked_pictures
 
         pairs = pairs_of(key.versions[0])
         require(len(pairs), "the key is damaged: it has no pairs")
@@ -246,9 +251,10 @@ class TwinsScheme(Scheme):
             pairs.clean_labels,
             key.classes,
             choose=None if asking.revision == 1 else partial(choose_preprocessing, pairs),
-            are_clusters=not TASKS[key.task].has_labels,
+            are_clusters=TASKS[key.task].has_clusters,
             reader=region_scorer(key.task),
             picture_size=pairs.picture(0).shape[:2],
+            originals=asked_pictures(pairs.for_test()) if TASKS[key.task].filters(key.plan.psnr) else None,
         )
 
     def n_queries(self, key: Key, asking: Asking) -> int:

@@ -20,6 +20,7 @@ from ...publishing.leaks import array_thumbnail
 from .plans import Twins
 from .reading import pairs_of
 from ..pairs import N_PARTS
+from ..tasks import TASKS
 from ..views import USUAL_CROP, View
 
 # %% ../../../nbs/internals/twins/key/disclosing.ipynb #7d60c7ca
@@ -79,6 +80,10 @@ def disclosed(
     require(parts and parts <= there, f"the key has the parts {some(map(str, sorted(there)), N_PARTS)}")
     unknown = [repr(name) for name in licensees if name not in key.licensees]
     require(not unknown, f"the key has no licensee {some(unknown)}")
+    require(
+        len(parts) == N_PARTS or not TASKS[key.task].filters(key.plan.psnr),
+        f"every picture carries all the coins of a key for {key.task}, so no part can be kept back; disclose all four",
+    )
     numbers = {number - 1 for number in parts}
     n_exposed = 0 if with_originals else _n_exposed(key.versions[0], numbers)
     require(

@@ -21,7 +21,7 @@ from ...nets import guides
 from ...nets.guides import Guide
 from ...publishing.sources import Source
 from .store import ALGORITHM, Row, Store, row_name
-from ..pairs import packed, packed_change
+from ..pairs import packed
 from ..tasks import TASKS
 from ..tasks.base import Made, training_images
 
@@ -40,9 +40,9 @@ def _guide(source: Source, name: str, origin: str) -> Guide:
 _STORED_QUALITY = 50  # the store's picture only serves to recognise a found one
 
 
-def _batch(guide: Guide, changer: Callable[[Guide], Made]) -> list[Row]:
+def _batch(guide: Guide, task: str, changer: Callable[[Guide], Made]) -> list[Row]:
     made = changer(guide.to(device()))
-    return [Row(packed(x, _STORED_QUALITY), packed_change(change), rest) for x, change, rest in made]
+    return [Row(packed(x, _STORED_QUALITY), TASKS[task].packed(change), rest) for x, change, rest in made]
 
 
 def _on_worker(choice: str, *arguments: Any) -> list[Row]:
@@ -52,7 +52,7 @@ def _on_worker(choice: str, *arguments: Any) -> list[Row]:
         return _batch(*arguments)
 
 
-_Submit = Callable[..., Any]  # takes a task's changer, and returns a future
+_Submit = Callable[..., Any]  # takes a task's name and changer, and returns a future
 
 
 @contextmanager
@@ -108,7 +108,7 @@ def all_changes(
         for start in range(0, len(missing), step):
             images = missing[start : start + step]
             changer = task.changer(source, {image: groups[image] for image in images}, origin, net.n_features, psnr)
-            running.append((images, submit(changer)))
+            running.append((images, submit(source.task, changer)))
             while len(running) > (n_workers + 1 if start + step < len(missing) else 0):
                 finished, future = running.popleft()
                 store.put(zip([names[image] for image in finished], future.result(), strict=True))

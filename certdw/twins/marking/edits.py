@@ -8,6 +8,7 @@ __all__ = ['copy_edits']
 # %% ../../../nbs/internals/twins/marking/edits.ipynb #12ce46fc
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from ...core.storage import require
 from ...method.keys import Key
 from ...publishing.leaks import History, array_thumbnail
 from ...publishing.sources import Edits, Source
+from ..filters import MOST_COLOUR
 from ..key.plans import psnr_floor
 from ..key.reading import known_images
 from .restoring import make_again, name_at, restore
@@ -67,6 +69,7 @@ def copy_edits(source: Source, key: Key, key_path: Path, licensee: str | None, s
         if version.plan.roster.groups[place] >= 0:
             places[version][image] = place
     store = Store(key_path)
+    filters = TASKS[key.task].filters(key.plan.psnr)
     rows: dict[int, tuple[str, int | np.ndarray]] = {}
     gains: dict[int, float] = {}
     for version, own in places.items():
@@ -75,11 +78,12 @@ def copy_edits(source: Source, key: Key, key_path: Path, licensee: str | None, s
             make_again(store, version, source, own, lost, scheduler)
         signs = version.plan.coins(version.draws, licensee)
         for image, place in own.items():
-            sign = signs if TASKS[key.task].has_cells else int(signs[roster.groups[place]])
+            sign = signs if filters or TASKS[key.task].has_cells else int(signs[roster.groups[place]])
             rows[image] = name_at(version, place), sign
             gains[image] = float(roster.gains[place])
     if moved := [source.names[image] for image in rows if not source.markable[image]]:
         why = "although they are now excluded, or no training images, since their originals would give the mark away"
         note(f"{len(moved):,} images stay marked as they were published, {why}: {some(moved, 3)}")
     history = _history(key if licensee else key.earlier, store)
-    return Edits(Changes(store, rows), gains, floor=psnr_floor(key.versions[0].plan.psnr), history=history)
+    edits = Edits(Changes(store, rows, filters), gains, floor=psnr_floor(key.versions[0].plan.psnr), history=history)
+    return replace(edits, colour=MOST_COLOUR) if filters else edits

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['VERSION_BYTES', 'MOST_KEY_BYTES', 'MOST_PAIRS', 'Settings', 'usual_settings', 'can_be_traced', 'chosen_images',
-           'foresee_twins', 'plan_twins']
+           'foresee_twins', 'unsigned_changes', 'plan_twins']
 
 # %% ../../../nbs/internals/twins/marking/planning.ipynb #b65fc72c
 import json
@@ -156,6 +156,11 @@ def _parts(secret: str, rows: list[Row], columns: Mapping[str, np.ndarray]) -> t
     return tuple(parts)
 
 # %% ../../../nbs/internals/twins/marking/planning.ipynb #728eb39f
+def unsigned_changes(source: Source, store: Store, names: Mapping[int, str], psnr: float) -> Changes:
+    "Return the changes in the rows with these `names`, as they would be if every coin were +1."
+    return Changes(store, {image: (name, 1) for image, name in names.items()}, TASKS[source.task].filters(psnr))
+
+
 def _gains(source: Source, changes: Changes, psnr: float) -> dict[int, float]:
     gains, survival = source.make_up(changes, psnr_floor(psnr))
     if why := _erasure(survival, psnr):
@@ -221,7 +226,7 @@ def plan_twins(source: Source, key_path: Path, settings: Settings, earlier: Key 
         if not store.names():
             tidy_store(key_path)
         raise
-    gains = _gains(source, Changes(store, {image: (name, 1) for image, name in names.items()}), psnr)
+    gains = _gains(source, unsigned_changes(source, store, names, psnr), psnr)
     changed = {i: (group, gains.get(i, 1), names[i]) for i, group in groups.items() if gains.get(i, 1)}
     roster = _roster(source, known, store, origin, changed)
     places = {digest.tobytes(): place for place, digest in enumerate(roster.digests)}

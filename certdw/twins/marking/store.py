@@ -25,6 +25,7 @@ from PIL import Image
 from ...core.randomness import new_secret
 from ...core.storage import InputError, atomic_write, brief, fingerprint, require
 from ...publishing.staging import check_private, store_folder
+from ..filters import Filters
 from ..pairs import GRID, cells_at, decoded, unpacked
 
 # %% ../../../nbs/internals/twins/marking/store.ipynb #ca001a3c
@@ -145,10 +146,13 @@ class Changes(Mapping[int, np.ndarray]):
 
     store: Store
     rows: dict[int, tuple[str, int | np.ndarray]]  # an image with many coins has a sign for every group
+    filters: Filters | None = None
 
     def __getitem__(self, image: int) -> np.ndarray:
         name, sign = self.rows[image]
         row = self.store.get(name)
+        if self.filters:
+            return self.filters.change(row.change, sign)
         change = decoded(unpacked(row.change))
         if isinstance(sign, np.ndarray):
             return change * cells_at(sign[row.cells], change.shape)[..., None].astype(np.float32)

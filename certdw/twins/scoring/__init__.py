@@ -18,6 +18,7 @@ from ...nets.classifiers import Classifier, as_labels, predict
 from ..pairs import Pairs
 from .base import CountedSuspect, Measurement, Scorer
 from .boxes import Boxes
+from .denoisers import Denoisers
 from .labels import Labels
 from .masks import Masks
 from .regions import RegionScorer
@@ -32,6 +33,7 @@ SCORERS: dict[str, Scorer] = {
     "embeddings": Embeddings(),
     "masks": Masks(),
     "boxes": Boxes(),
+    "denoisers": Denoisers(),
 }
 
 
@@ -86,7 +88,7 @@ def measure_preferences(pairs: Pairs, classifier: Classifier, views: Sequence[Vi
 
     Raises `InputError` if its answers cannot be read.
     """
-    pairs, n_before = (pairs, 0) if TASKS[pairs.task].has_labels else _with_suspects_labels(pairs, classifier)
+    pairs, n_before = _with_suspects_labels(pairs, classifier) if TASKS[pairs.task].has_clusters else (pairs, 0)
     suspect = CountedSuspect(classifier, pairs)
     measurement = _scorer_for(suspect).measure(suspect, views)
     return replace(measurement, n_queries=n_before + suspect.n_queries)
@@ -94,7 +96,7 @@ def measure_preferences(pairs: Pairs, classifier: Classifier, views: Sequence[Vi
 
 def most_queries(pairs: Pairs) -> int:
     "Return how many images `measure_preferences` sends about `pairs`, at most."
-    n_before = 0 if TASKS[pairs.task].has_labels else len(pairs) + len(pairs.clean)
+    n_before = (len(pairs) + len(pairs.clean)) * TASKS[pairs.task].has_clusters
     return min(pairs.max_queries, n_before + max(scorer.most_queries(pairs) for scorer in _serving(pairs.task)))
 
 

@@ -126,7 +126,7 @@ def _fault(pairs: Pairs, found: PairPreferences, accuracy: float) -> str:
     n_telling = len(np.unique(pairs.groups[np.flatnonzero(found.preferences)]))
     if n_telling < min(_FEWEST_TELLING, len(np.unique(pairs.groups)) / 3):
         return f"the suspect tells the twins apart in only {n_telling} of the {len(np.unique(pairs.groups))} groups"
-    has_classes = TASKS[pairs.task].has_labels and found.kind != "embeddings"
+    has_classes = not TASKS[pairs.task].has_clusters and found.kind != "embeddings"
     if pairs.revision >= 3 and has_classes and max(right, accuracy) < _LEAST_RIGHT:
         return f"the suspect gets only {max(right, accuracy):.0%} right, so it may expect its pictures in another frame"
     return ""

@@ -8,6 +8,7 @@ __all__ = ['TASKS']
 # %% ../../../nbs/internals/twins/tasks/table.ipynb #378316d2
 from .base import Task
 from .classification import Classification
+from .generation import Generation
 from .regions import Detection, Segmentation
 from .unlabelled import Unlabelled
 
@@ -17,4 +18,5 @@ TASKS: dict[str, Task] = {
     "segmentation": Segmentation(),
     "detection": Detection(),
     "unlabelled": Unlabelled(),
+    "generation": Generation(),
 }

@@ -14,7 +14,8 @@ import numpy as np
 
 from ...core.randomness import stream
 from ...publishing.sources import Source
-from ..pairs import Arrays, Pairs
+from ..filters import Filters
+from ..pairs import Arrays, Pairs, packed_change
 
 # %% ../../../nbs/internals/twins/tasks/base.ipynb #154608db
 if TYPE_CHECKING:
@@ -39,7 +40,16 @@ class Task(ABC):
     shorter_side: int  # at which a picture is marked
     worth = 1  # an image gives as much evidence as this many with one coin each
     has_cells = False  # whether an image's row in the store has the group of each cell
-    has_labels = True
+    has_clusters = False  # whether its classes are the owner's own clusters, which a suspect need not know
+    has_guide = True  # whether a net shapes its changes, and stands in for a thief's in the rehearsal
+
+    def filters(self, psnr: float) -> Filters | None:
+        "Return the filters that make each change from the coins, if all images share them."
+        return None
+
+    def packed(self, change: np.ndarray) -> bytes:
+        "Return what `changer` has made for one picture, as a file."
+        return packed_change(change)
 
     def is_tiny(self, shape: tuple[int, ...]) -> bool:
         "Return whether images of that `shape` are marked as they are, in batches and in colour."

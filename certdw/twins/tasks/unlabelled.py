@@ -24,7 +24,7 @@ _PER_CLUSTER = 150  # images, which is about a class of a usual data set
 class Unlabelled(Classification):
     "Images with no annotation."
 
-    has_labels = False
+    has_clusters = True
 
     def with_labels(self, source: Source, guide: str, origin: str, first: Pairs | None = None) -> Source:
         from sklearn.cluster import KMeans

@@ -16,11 +16,13 @@ from ...core.storage import require
 from ...method.keys import Key, commitment
 from ...method.verification import TRAINED_ON, ExactResult, decide
 from ...nets.classifiers import Classifier
+from ...publishing.survival import enlarged
 from ..key.disclosing import n_licensed
 from ..key.reading import check_versions, pairs_of
-from ..pairs import REVISION, SMALLEST_PHOTOGRAPH, Pairs, twins_of
+from ..pairs import REVISION, SMALLEST_PHOTOGRAPH, coded, twins_of
 from ..scoring import measure_preferences
 from ..scoring.base import Measurement
+from ..tasks import TASKS
 from .claims import claims, disclosure_warnings, licensee_rows
 from .sign_flips import quantise
 
@@ -98,8 +100,11 @@ def measure_versions(
     return [measured, *(measure_preferences(pairs, suspect, measured.views) if len(pairs) else None for pairs in later)]
 
 
-def _easiest_twins(pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+def _easiest_twins(key: Key) -> tuple[np.ndarray, np.ndarray]:
+    pairs = pairs_of(key)
     picture = pairs.picture(len(pairs) - 1)
+    if filters := TASKS[key.task].filters(key.plan.psnr):
+        return twins_of(picture, coded(enlarged(filters.change(pairs.files[-1][1].tobytes(), 1), picture.shape)))
     return twins_of(picture, pairs.code(len(pairs) - 1, picture.shape))
 
 
@@ -152,5 +157,5 @@ def twins_test(
         forgery_bits=max(claim.forgery_bits for claim in found if claim is public or claim.p_value <= level),
         challenged_p_value=None if key.versions[0].challenge is None else public.first_p_value,
         disclosures=tuple(key.record.get("disclosures", ())),
-        example=_easiest_twins(pairs_of(key.versions[0])),
+        example=_easiest_twins(key.versions[0]),
     )

@@ -36,8 +36,9 @@ from ..views import View
 # %% ../../../nbs/internals/twins/tracing/copies.ipynb #04f676a4
 def _pairs_in_key(version: Key) -> Iterator[Pair]:
     pairs = pairs_of(version)
+    filters = TASKS[version.task].filters(version.plan.psnr)
     each = zip(pairs.files, pairs.regions[:, 0] if pairs.regions.size else pairs.groups, strict=True)
-    return ((picture.tobytes(), change.tobytes(), cells) for (picture, change), cells in each)
+    return ((picture.tobytes(), change.tobytes(), filters or cells) for (picture, change), cells in each)
 
 
 def _coefficients_in(pool: ImagePool, version: Key) -> tuple[np.ndarray, np.ndarray]:
@@ -82,6 +83,7 @@ def _searched(version: Key, key_path: Path, pool: ImagePool) -> tuple[list[int],
         return plan.pair_places if places else [-1] * plan.n_pairs, partial(_pairs_in_key, version)
     store = Store(key_path)
     has_cells = TASKS[version.task].has_cells
+    filters = TASKS[version.task].filters(plan.psnr)
     if (
         len(places) > max(_MOST_SCANNED, 2 * _N_SHORTLISTED * len(pool.sizes))
         and plan.guide == "pretrained"
@@ -94,7 +96,7 @@ def _searched(version: Key, key_path: Path, pool: ImagePool) -> tuple[list[int],
     def read() -> Iterator[Pair]:
         for place in places:
             row = store.get(name_at(version, place))
-            yield *row[:2], row.cells % plan.n_groups if has_cells else plan.roster.groups[place]
+            yield *row[:2], filters or (row.cells % plan.n_groups if has_cells else plan.roster.groups[place])
 
     return places, read
 
@@ -122,8 +124,8 @@ def pictures_to_name(key: Key) -> int:
     n_coins = math.ceil(math.log2((corrections(key)[1] + 2 - bool(key.licensees)) / key.plan.level))
     groups = key.versions[0].plan.roster.groups  # a later version may add few images, or none
     sizes = np.bincount(groups[groups >= 0])
-    if TASKS[key.task].has_cells:
-        return math.ceil(n_coins / TASKS[key.task].worth)
+    if TASKS[key.task].worth > 1:
+        return max(2, math.ceil(n_coins / TASKS[key.task].worth))
     counts = np.arange(1, min(sizes.sum(), 20 * n_coins) + 1)
     n_seen = (1 - (1 - counts[:, None] / sizes.sum()) ** sizes).sum(1)  # pictures of one group share their coin
     return int(counts[n_seen >= n_coins - 1e-6].min()) if n_seen.max() >= n_coins - 1e-6 else 0
@@ -183,9 +185,13 @@ def release_check(key: Key, release: Path, licensee: str | None) -> Check:
     n_held = n_due = 0
     for version in key.versions:
         groups, multiples = _coefficients_in(pool, version)
+        if TASKS[key.task].filters(key.plan.psnr):  # one picture shows a tap too faintly, so we take all together
+            means = np.bincount(groups, np.nan_to_num(multiples)) / np.bincount(groups)
+            multiples = np.where(np.isfinite(multiples), means[groups], np.nan)
         n_held += int((version.plan.coins(version.draws, licensee)[groups] * multiples >= _LEAST_MULTIPLE).sum())
         n_due += len(groups) if version is key and not licensee else int(np.isfinite(multiples).sum())
-    what = "regions" if TASKS[key.task].has_cells else "pairs"
+    task = TASKS[key.task]
+    what = "regions" if task.has_cells else "taps" if task.filters(key.plan.psnr) else "pairs"
     found = f"it holds the twin that the coins pick for {n_held:,} of {n_due:,} {what}"
     return Check.of("release", "" if n_held >= max(1, _LEAST_HELD * n_due) else found, found)
 

@@ -14,6 +14,8 @@ from scipy.ndimage import laplace
 
 from ...core.progress import progress
 from ...datasets.pools import ImagePool, in_grey, thumbnail_of, unit_rows
+from ...publishing.survival import enlarged
+from ..filters import N_LAYERS, Filters, layers_of, n_layers_in
 from ..pairs import GRID, SMALLEST_PHOTOGRAPH, cells_at, decoded, unpacked
 from .registration import CornerIndex, registered
 
@@ -24,7 +26,7 @@ _CLOSE = 0.01  # an image that was only resized and saved again mostly leaves le
 _LEAST_SHOWN = 0.15  # of her picture, or of one of its regions
 _N_NEAREST = 3
 _FEWEST_CELLS = 16  # of a region that is large enough to measure
-Pair = tuple[bytes, bytes, np.ndarray]  # its two files, and its group or its cells' groups
+Pair = tuple[bytes, bytes, np.ndarray | Filters]  # its two files, and its group, its cells' groups or its filters
 
 
 class Match(NamedTuple):
@@ -48,8 +50,18 @@ class Match(NamedTuple):
 
 
 def _unmatched(pair: Pair) -> Match:
+    if isinstance(pair[2], Filters):  # we compare in grey, so only the coins of the brightness are seen
+        return Match(np.arange(count := n_layers_in(pair[1])), np.full(count, np.nan))
     groups, sizes = np.unique(np.broadcast_to(pair[2], (GRID, GRID)), return_counts=True)
     return Match(groups[sizes >= _FEWEST_CELLS], np.full((sizes >= _FEWEST_CELLS).sum(), np.nan))
+
+
+def _changes(pair: Pair, picture: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
+    "The grey δ of a `pair` at that `shape`, or that of each tap of its filter."
+    if not isinstance(pair[2], Filters):
+        return [in_grey(decoded(unpacked(pair[1], picture.shape)), shape)]
+    layers = layers_of(pair[1]) * pair[2].light / N_LAYERS**0.5
+    return [enlarged(layer[..., None], (*shape, 1))[..., 0] for layer in layers]
 
 
 def _better(match: Match, pair: Pair, picture: np.ndarray, image: int, found: np.ndarray, shown: np.ndarray) -> Match:
@@ -57,8 +69,9 @@ def _better(match: Match, pair: Pair, picture: np.ndarray, image: int, found: np
     if shown.mean() < _LEAST_SHOWN:
         return match
     plain = in_grey(picture, found.shape)
-    change = in_grey(decoded(unpacked(pair[1], picture.shape)), found.shape)
-    terms = np.stack([change, plain, laplace(plain), np.ones_like(plain)])[:, shown].astype(float)
+    terms = np.stack([*_changes(pair, picture, found.shape), plain, laplace(plain), np.ones_like(plain)])[
+        :, shown
+    ].astype(float)
     fit = np.linalg.lstsq(terms @ terms.T, terms @ found[shown])[0]
     left = found[shown] - fit @ terms
     unexplained = float(left.var() / (found[shown].var() + 1e-6))
@@ -66,6 +79,8 @@ def _better(match: Match, pair: Pair, picture: np.ndarray, image: int, found: np
         return match
     if not unexplained <= match.unexplained:
         return match._replace(others=(*match.others, (image, unexplained)))
+    if isinstance(pair[2], Filters):
+        return Match(match.groups, fit[match.groups] / max(fit[N_LAYERS], 0.2), image, unexplained, match.images)
     groups = cells_at(np.broadcast_to(pair[2], (GRID, GRID)), found.shape)
     multiples = np.full(len(match.groups), np.nan)
     for n, group in enumerate(match.groups):
