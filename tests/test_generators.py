@@ -97,7 +97,9 @@ def test_a_lora_of_the_originals_is_not_accused(home, tmp_path, capsys):
     assert run(["verify", *map(str, arguments), "--json"]) == 0
     result = json.loads(capsys.readouterr().out)
     assert result["verdict"] == "not-shown" and result["p_value"] > 0.01
-    assert load_denoiser(str(home / "base")).sha256 in (tmp_path / "page.html").read_text()
+    page = (tmp_path / "page.html").read_text()
+    assert load_denoiser(str(home / "base")).sha256 in page and str(home) not in page
+    assert "image/jpeg" not in page  # one original would give every coin away
 
 
 def test_nothing_found_without_a_base_is_inconclusive(home):

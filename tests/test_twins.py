@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from clusters import cluster_here
 from PIL import Image, ImageOps
 from scipy.stats import binom
 from toys import files_in, memoriser, save_folder, save_npz, speckled, toy_data
@@ -26,6 +27,7 @@ from certdw.twins import marks as twin_changes
 from certdw.twins.key import plans
 from certdw.twins.key.reading import pairs_of
 from certdw.twins.marking import planning as twin_marking
+from certdw.twins.marking.store import Store
 from certdw.twins.pairs import twins_of
 from certdw.twins.scoring import measure_preferences, most_queries
 from certdw.twins.testing.first_test import first_twins_test
@@ -263,6 +265,23 @@ def test_a_cluster_makes_the_same_release(marked):
             marked / "data.npz", "release.npz", "key", rehearsal=False, seed=1, scheduler=cluster.scheduler_address
         )
         assert sum(worker.state.executed_count for worker in cluster.workers.values()) == 7
+    assert np.array_equal(load("release.npz").x_train, load(marked / "release.npz").x_train)
+
+
+def test_a_cluster_that_loses_a_worker_makes_the_same_release(marked, monkeypatch):
+    from distributed import Client
+
+    put = Store.put
+
+    def put_and_lose_a_worker(store, rows):
+        if len(workers := list(client.nthreads())) == 2:
+            client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.close_worker(workers[0]))
+        put(store, rows)
+
+    monkeypatch.setattr(Store, "put", put_and_lose_a_worker)
+    with cluster_here(2) as address, Client(address, set_as_default=False) as client:
+        api.mark(marked / "data.npz", "release.npz", "key", rehearsal=False, seed=1, scheduler=address)
+        assert len(client.nthreads()) == 1
     assert np.array_equal(load("release.npz").x_train, load(marked / "release.npz").x_train)
 
 

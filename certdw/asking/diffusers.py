@@ -146,10 +146,10 @@ def _lora_file(name: str) -> Path | None:
 
 
 def _adapt(unet: Any, pipeline: Any, file: Path) -> None:
-    import peft
-    from diffusers.utils import convert_unet_state_dict_to_peft
     from safetensors.torch import load_file
 
+    peft = needs("peft", "diffusion")
+    renamed = needs("diffusers.utils", "diffusion").convert_unet_state_dict_to_peft
     with refusing("it is no safetensors file, and a pickle is never opened", Exception):  # its errors have no base
         state: dict[str, Tensor] = load_file(file)
     n_layers = sum(bool(re.search(r"lora_B|[._]up\.weight", key) and value.any()) for key, value in state.items())
@@ -158,7 +158,7 @@ def _adapt(unet: Any, pipeline: Any, file: Path) -> None:
     if pipeline and any(key.startswith(("unet.", "text_encoder", "lora_")) for key in state):
         pipeline.load_lora_weights(state)
     else:
-        state = convert_unet_state_dict_to_peft({key.removeprefix("unet."): value for key, value in state.items()})
+        state = renamed({key.removeprefix("unet."): value for key, value in state.items()})
         ranks = {key.partition(".lora_B")[0]: value.shape[1] for key, value in state.items() if "lora_B" in key}
         config = peft.LoraConfig(target_modules=list(ranks), rank_pattern=ranks, alpha_pattern=ranks)
         if file.name == _LORA_FILES[0] and file.with_name(_PEFT_CONFIG).is_file():

@@ -263,12 +263,11 @@ def _is_named(pattern: str, suspect: Any) -> bool:
 
 def _is_generator(path: Path) -> bool:
     "Whether `path` is a folder of diffusers or of a LoRA, or a file of one."
-    folder = path if path.is_dir() else path.parent
-    telling = ("model_index.json", "diffusion_pytorch_model*", "adapter_config.json", "pytorch_lora_weights.*")
-    if path.is_file() and _format(path) == "weights":
+    if not path.is_dir() and path.name != hub.WEIGHTS and _format(path) == "weights":
         with open(path, "rb") as file:
-            return b"lora" in file.read(2**16) or path.match(telling[1])
-    return any(next(folder.glob(name), None) if path.is_dir() else path.match(name) for name in telling)
+            return bool(re.search(rb'[."]lora[._]', file.read(2**20))) or path.match("diffusion_pytorch_model*")
+    telling = (*hub.GENERATOR_FILES, "diffusion_pytorch_model*")
+    return not (path / hub.WEIGHTS).exists() and any(any(path.glob(name)) for name in telling)
 
 
 def _from_name(name: str | Path, base: str | None = None) -> Suspect:

@@ -67,6 +67,7 @@ is for one run, so multiply it by the number of models, keys and settings that w
 <p>Ask her for {{ "a disclosed part of the key" if example else "the key" }}, and the transcript made with that.
 Take the commitment from where she published it, and run:</p>
 <pre>certdw audit TRANSCRIPT --key KEY --commitment {{ r.commitment }} --suspect MODEL --release RELEASE
+{%- if r.settings.base is defined %} --base BASE{% endif %}
 {%- if r.challenge or r.challenged_p_value | default(0) %} --digest DIGEST --challenge CHALLENGE{% endif %}</pre>
 {% if r.certified %}<h2>Certificate</h2>
 <p>{{ certificate }} Distances are measured over a whole query image at the key's size, with pixels from 0 to 1.

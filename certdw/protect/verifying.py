@@ -7,6 +7,7 @@ __all__ = ['verify', 'reopen']
 
 # %% ../../nbs/internals/protect/verifying.ipynb #81dcceb7
 import hashlib
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -113,6 +114,8 @@ def verify(suspect: Any, key: Where | Key, **options: Any) -> "Result":
     reached = given.given("input_name", "datatype") | dict(given.extra or {})
     reached |= {"base": str(given.base)} if given.base else {}
     opened = open_suspect(suspect, reached | given.given("timeout", "retries"))
+    if given.base and os.path.exists(given.base):  # a report is not to show her folders
+        reached["base"] = Path(given.base).resolve().name
     if given.decode is not None:
         opened = with_decoder(opened, given.decode)
         reached["decode"] = getattr(given.decode, "__name__", given.decode if isinstance(given.decode, str) else "?")

@@ -86,6 +86,12 @@ class TwinsOptions(ExactOptions):
 
 # %% ../../nbs/internals/schemes/twins.ipynb #417a8f92
 def _method(result: "TwinsResult") -> str:
+    if result.answers == "denoising":
+        return (
+            "Before publishing, the owner passed her pictures through a faint filter, and secret coins chose the signs "
+            f"of {TASKS[result.task].carriers}, {result.n_groups} in all. The test lets the model denoise her unmarked "
+            "pictures, and adds up how far it moves them the way that the coins chose. Each coin counts as a group."
+        )
     return (
         "Before publishing, the owner made two slightly different copies of her images, and put "
         f"{TASKS[result.task].carriers} into "

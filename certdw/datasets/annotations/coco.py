@@ -9,8 +9,10 @@ __all__ = ['find_coco']
 import json
 import posixpath
 import warnings
+from array import array
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -28,12 +30,21 @@ from ..names import natural, stem
 _LIMIT = 2**30
 
 
+def _compact(one: dict[str, Any]) -> dict[str, Any]:
+    "An object with its polygons as arrays, which take a quarter of the memory of lists."
+    with suppress(KeyError, TypeError, OverflowError):
+        if isinstance(one["segmentation"], list):
+            one["segmentation"] = [array("d", polygon) for polygon in one["segmentation"]]
+    return one
+
+
 def _documents(listing: Listing) -> Iterator[tuple[str, dict[str, Any]]]:
     names = set(map(stem, listing.images))
     for file in (path for path in listing.files if path.lower().endswith(".json") and stem(path) not in names):
         with parsing(listing, file, "COCO", _LIMIT) as content:
             is_coco = all(word in content.replace(b"\0", b"") for word in (b'"images"', b'"categories"'))
-            if is_coco and isinstance(document := json.loads(content), dict) and document.get("annotations"):
+            document = is_coco and json.loads(content, object_hook=_compact)
+            if isinstance(document, dict) and document.get("annotations"):
                 yield file, document
 
 
@@ -46,7 +57,7 @@ def _outline(one: dict[str, Any]) -> Any:
     outline = one.get("segmentation") or []
     if isinstance(outline, dict):
         return outline
-    polygons = outline if not outline or isinstance(outline[0], list) else [outline]
+    polygons = outline if not outline or isinstance(outline[0], list | array) else [outline]
     return [polygon for polygon in polygons if len(polygon) >= 6]
 
 
@@ -75,7 +86,7 @@ def _mask_truth(objects: list[tuple[Any, int]], size: Size) -> np.ndarray:
     with refusing("an outline does not fit its image", Exception):  # pycocotools raises the base class
         for outline, label in sorted(objects, key=lambda one: one[1] >= 0):
             if isinstance(outline, list):
-                outline = mask.merge(mask.frPyObjects(outline, *size))
+                outline = mask.merge(mask.frPyObjects(list(map(list, outline)), *size))
             elif tuple(outline["size"]) != tuple(size):
                 raise ValueError("it is of another size")
             elif isinstance(outline["counts"], list):

@@ -38,7 +38,7 @@ def _brightness(pictures: list[np.ndarray], guide: "Guide") -> Made:
 class Generation(Task):
     "Pictures with no annotation, which someone may train an image generator on."
 
-    carriers = "the taps of a faint filter on them"
+    carriers = "its taps"
     shorter_side = 512
     worth = 15
     has_guide = False

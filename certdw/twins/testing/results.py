@@ -16,10 +16,9 @@ from ...core.storage import require
 from ...method.keys import Key, commitment
 from ...method.verification import TRAINED_ON, ExactResult, decide
 from ...nets.classifiers import Classifier
-from ...publishing.survival import enlarged
 from ..key.disclosing import n_licensed
 from ..key.reading import check_versions, pairs_of
-from ..pairs import REVISION, SMALLEST_PHOTOGRAPH, coded, twins_of
+from ..pairs import REVISION, SMALLEST_PHOTOGRAPH, twins_of
 from ..scoring import measure_preferences
 from ..scoring.base import Measurement
 from ..tasks import TASKS
@@ -100,11 +99,11 @@ def measure_versions(
     return [measured, *(measure_preferences(pairs, suspect, measured.views) if len(pairs) else None for pairs in later)]
 
 
-def _easiest_twins(key: Key) -> tuple[np.ndarray, np.ndarray]:
+def _easiest_twins(key: Key) -> tuple[np.ndarray, ...]:
+    if TASKS[key.task].filters(key.plan.psnr):  # one original would give every coin away
+        return ()
     pairs = pairs_of(key)
     picture = pairs.picture(len(pairs) - 1)
-    if filters := TASKS[key.task].filters(key.plan.psnr):
-        return twins_of(picture, coded(enlarged(filters.change(pairs.files[-1][1].tobytes(), 1), picture.shape)))
     return twins_of(picture, pairs.code(len(pairs) - 1, picture.shape))
 
 
