@@ -4212,8 +4212,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                               'certdw/twins/tasks/generation.py'),
                                                'certdw.twins.tasks.generation.Generation.ranked': ( 'internals/twins/tasks/generation.html#generation.ranked',
                                                                                                     'certdw/twins/tasks/generation.py'),
-                                               'certdw.twins.tasks.generation.Generation.trial_twins': ( 'internals/twins/tasks/generation.html#generation.trial_twins',
-                                                                                                         'certdw/twins/tasks/generation.py'),
                                                'certdw.twins.tasks.generation._brightness': ( 'internals/twins/tasks/generation.html#_brightness',
                                                                                               'certdw/twins/tasks/generation.py')},
             'certdw.twins.tasks.region_marks': { 'certdw.twins.tasks.region_marks._maps': ( 'internals/twins/tasks/region_marks.html#_maps',

@@ -8,6 +8,7 @@ __all__ = ['Denoiser', 'load_denoiser']
 # %% ../../nbs/internals/asking/diffusers.ipynb #65ee3ec3
 import hashlib
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -173,7 +174,8 @@ def _adapt(unet: Any, pipeline: Any, file: Path) -> None:
 def _loading(name: str) -> Iterator[None]:
     needs("peft", "diffusion")
     try:
-        with quiet(needs("diffusers", "diffusion").logging), quiet(needs("transformers", "diffusion").logging):
+        libraries = [needs(library, "diffusion").logging for library in ("diffusers", "transformers")]
+        with quiet(libraries[0]), quiet(libraries[1]), warnings.catch_warnings(action="ignore"):
             yield
     except Exception as error:  # a stranger's configuration can make the libraries fail in any way
         raise InputError(f"{name}: cannot be loaded: {brief(error)}") from error

@@ -19,6 +19,7 @@ from scipy.special import ndtr, ndtri
 from torch import nn
 
 from ..core.progress import progress
+from ..core.storage import require
 from ..datasets.data import Dataset
 from ..datasets.listing import NO_HINTS, Hints
 from ..method.gratings import LEVEL
@@ -167,6 +168,7 @@ def rehearse(
     """
     with on_disk(data) as (path, implied), tempfile.TemporaryDirectory() as scratch:
         source = open_source(path, replace(hints, task=task or hints.task or implied))
+        require(TASKS[source.task].has_guide, f"--task {source.task} has no rehearsal, since its thief takes hours")
         most = MOST_PAIRS if TASKS[source.task].is_tiny(source.shape) else _MOST_PHOTOGRAPHS
         options = TwinsOptions(min(1, most / source.n_train), seed, level, psnr, guide)
         source.choose(hold_out=False)

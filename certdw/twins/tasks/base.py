@@ -106,12 +106,12 @@ class Task(ABC):
         `contents` has the number in `source` of each pair's image, in order, with the content of its row.
         """
 
-    @abstractmethod
     def trial_twins(self, pairs: Pairs, by_features: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
         """Return what a trial thief trains on: both twins of each carrier, as pixels or `by_features` of the guide.
 
-        With them come each carrier's class and group, and the number of classes.
+        With them come each carrier's class and group, and the number of classes. Only a task with a guide has them.
         """
+        raise NotImplementedError
 
 # %% ../../../nbs/internals/twins/tasks/base.ipynb #9dd79a33
 def are_large(source: Source, images: Iterable[int]) -> np.ndarray:

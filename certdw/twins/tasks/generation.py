@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...core.storage import InputError
 from ...formats.webp_avif_heic import encoded
 from ...publishing.sources import Source
 from ..filters import N_COINS, SCALES, Filters
@@ -81,6 +80,3 @@ class Generation(Task):
         self, source: Source, pairs: Pairs, contents: Mapping[int, bytes], guide: str, origin: str
     ) -> tuple[Arrays, Arrays]:
         return {}, {}
-
-    def trial_twins(self, pairs: Pairs, by_features: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-        raise InputError("there is no rehearsal for --task generation, since its thief would take hours to train")
