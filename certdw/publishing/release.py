@@ -176,8 +176,9 @@ def write_release(
     fixed = f"its labels are in {catalog.how}, which we do not rewrite; use twins, which keeps every label"
     require(not (edits.labels and catalog.has_fixed_labels), fixed)
     changes = SharedChanges(edits.changes)
-    limits = {"floor": edits.floor, "colour": edits.colour}
-    paint = partial(_change_file, changes=changes, channels=channels, span=catalog.span, **limits)
+    paint = partial(
+        _change_file, changes=changes, channels=channels, span=catalog.span, floor=edits.floor, colour=edits.colour
+    )
     painters: dict[str, _Painter] = {
         catalog.entries[i].path: partial(paint, index=key, gain=edits.gains.get(key, 1)) for i, key in keys.items()
     }

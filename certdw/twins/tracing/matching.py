@@ -69,9 +69,8 @@ def _better(match: Match, pair: Pair, picture: np.ndarray, image: int, found: np
     if shown.mean() < _LEAST_SHOWN:
         return match
     plain = in_grey(picture, found.shape)
-    terms = np.stack([*_changes(pair, picture, found.shape), plain, laplace(plain), np.ones_like(plain)])[
-        :, shown
-    ].astype(float)
+    terms = np.stack([*_changes(pair, picture, found.shape), plain, laplace(plain), np.ones_like(plain)], dtype=float)
+    terms = terms[:, shown]
     fit = np.linalg.lstsq(terms @ terms.T, terms @ found[shown])[0]
     left = found[shown] - fit @ terms
     unexplained = float(left.var() / (found[shown].var() + 1e-6))
