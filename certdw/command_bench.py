@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from joblib.externals.loky import get_reusable_executor
 from PIL import Image
 from sklearn.datasets import load_sample_images
 
@@ -127,6 +128,7 @@ def _timed_steps(folder: Path, task: str, as_commands: bool) -> list[Measured]:
             command = [sys.executable, "-c", "from certdw.cli import main; main()", name, *arguments, *flags]
             run = partial(subprocess.run, command, check=True, capture_output=True)
             measured.append(timed(run if as_commands else partial(getattr(certdw, name), *arguments, **options)))
+    get_reusable_executor().shutdown()  # or this process would wait five minutes for its idle workers
     return measured
 
 
