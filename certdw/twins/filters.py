@@ -30,16 +30,20 @@ def _contrast(light: np.ndarray, scale: int) -> np.ndarray:
     return np.tanh(detail / max(_FAINT, detail.std()))
 
 
+def _scales_for(light: np.ndarray) -> list[int]:
+    return [scale for scale in SCALES if scale < 2 * min(light.shape[:2])]
+
+
 def n_layers_in(file: bytes) -> int:
     "Return how many of the layers a picture is large enough for, from its packed brightness."
-    return len(_TAPS) * sum(scale < 2 * min(unpacked(file).shape[:2]) for scale in SCALES)
+    return len(_TAPS) * len(_scales_for(unpacked(file)))
 
 
 def layers_of(file: bytes) -> np.ndarray:
     "Return the 45×h×w layers for the packed brightness of a picture. Their mean square is 1, unless it is flat."
     light = unpacked(file)[..., 0].astype(float)
     layers = np.zeros((len(SCALES), len(_TAPS), *light.shape))
-    for own, scale in zip(layers, SCALES[: n_layers_in(file) // len(_TAPS)], strict=False):
+    for own, scale in zip(layers, _scales_for(light), strict=False):
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(_contrast(light, scale), 2, "reflect"), (5, 5))
         for layer, (down, across) in zip(own, _TAPS, strict=True):
             tap = (windows[..., down, across] + windows[..., down, 4 - across]) / (2 if across == 2 else 2**0.5)

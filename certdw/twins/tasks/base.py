@@ -15,7 +15,7 @@ import numpy as np
 from ...core.randomness import stream
 from ...publishing.sources import Source
 from ..filters import Filters
-from ..pairs import Arrays, Pairs, packed_change
+from ..pairs import N_PARTS, Arrays, Pairs, packed_change
 
 # %% ../../../nbs/internals/twins/tasks/base.ipynb #154608db
 if TYPE_CHECKING:
@@ -69,9 +69,9 @@ class Task(ABC):
         "Return `source` with the classes that its groups lie in. `first` has the pairs of the key's first version."
         return source
 
-    @abstractmethod
     def groups(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         "Return the group of each image with these `labels`, or for one with many coins its part of the key."
+        return np.arange(len(labels)) % N_PARTS
 
     @abstractmethod
     def n_groups(self, groups: Collection[int], n_classes: int) -> int:
@@ -91,11 +91,11 @@ class Task(ABC):
     ) -> Callable[["Guide"], Made]:
         "Read the images that have these `groups`, and return a function that makes their changes on any machine."
 
-    @abstractmethod
     def ranked(
         self, contents: Iterable[bytes], labels: np.ndarray, n_classes: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         "From the `contents` of their rows, return how easy the images are, and each one's nearest other class."
+        return rng.random(len(labels)), labels  # by default, none is harder than another
 
     @abstractmethod
     def columns(

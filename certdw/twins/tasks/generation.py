@@ -6,7 +6,7 @@
 __all__ = ['Generation']
 
 # %% ../../../nbs/internals/twins/tasks/generation.ipynb #303d4987
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ import numpy as np
 from ...formats.webp_avif_heic import encoded
 from ...publishing.sources import Source
 from ..filters import N_COINS, SCALES, Filters
-from ..pairs import N_PARTS, Arrays, Pairs, as_image
+from ..pairs import Arrays, Pairs, as_image
 from .base import Made, Task
 
 # %% ../../../nbs/internals/twins/tasks/generation.ipynb #bf38568e
@@ -48,9 +48,6 @@ class Generation(Task):
     def packed(self, change: np.ndarray) -> bytes:
         return encoded(as_image(change), "PNG")
 
-    def groups(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return np.arange(len(labels)) % N_PARTS
-
     def n_groups(self, groups: Collection[int], n_classes: int) -> int:
         return N_COINS
 
@@ -70,11 +67,6 @@ class Generation(Task):
         self, source: Source, groups: Mapping[int, int], origin: str, n_features: int, psnr: float
     ) -> Callable[["Guide"], Made]:
         return partial(_brightness, [self.picture(source, image) for image in groups])
-
-    def ranked(
-        self, contents: Iterable[bytes], labels: np.ndarray, n_classes: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return rng.random(len(labels)), labels
 
     def columns(
         self, source: Source, pairs: Pairs, contents: Mapping[int, bytes], guide: str, origin: str

@@ -7,7 +7,7 @@ __all__ = ['RegionTask', 'Segmentation', 'boxes_in', 'Detection']
 
 # %% ../../../nbs/internals/twins/tasks/regions.ipynb #a58a3d69
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -92,9 +92,6 @@ class RegionTask(Task):
         group_of = partial(_group_of, derive(origin, source.digests[image].hex()), part, len(source.classes))
         return self.regions(source.truth(image), len(source.classes), group_of)
 
-    def groups(self, labels: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return np.arange(len(labels)) % N_PARTS
-
     def n_groups(self, groups: Collection[int], n_classes: int) -> int:
         return _n_groups(n_classes)
 
@@ -118,11 +115,6 @@ class RegionTask(Task):
             cells = self._regions_of(source, image, part, origin)[0]
             each.append((self.picture(source, image), cells, directions, is_large))
         return partial(_changes, each, psnr)
-
-    def ranked(
-        self, contents: Iterable[bytes], labels: np.ndarray, n_classes: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return rng.random(len(labels)), labels
 
     def columns(
         self, source: Source, pairs: Pairs, contents: Mapping[int, bytes], guide: str, origin: str
